@@ -11,17 +11,17 @@ from typing import TYPE_CHECKING, Any
 from biosoc_host.version import __version__
 
 if TYPE_CHECKING:
-    from biosoc_host.acquisition.connecting import connect
-    from biosoc_host.acquisition.device import Device
     from biosoc_host.bench.characterization import characterize
     from biosoc_host.bench.cmrr import calibrate_cmrr
     from biosoc_host.bench.offsets import calibrate_offset
     from biosoc_host.bench.stimulus import Stimulus
-    from biosoc_host.daemon.client import Client
+    from biosoc_host.client.client import Client
+    from biosoc_host.device.connecting import connect
+    from biosoc_host.device.device import Device
     from biosoc_host.errors import BiosocError, DeviceError, InputError, RecordingError
-    from biosoc_host.recording.model import Block
-    from biosoc_host.recording.reader import Recording
-    from biosoc_host.recording.reader import open_recording as open
+    from biosoc_host.model import Block
+    from biosoc_host.reading.recording import Recording
+    from biosoc_host.reading.recording import open_recording as open
     from biosoc_host.transport.port import Transport
 
 __all__ = [
@@ -46,20 +46,20 @@ __all__ = [
 # Imported on first use, so that `biosoc --help` does not wait for NumPy.
 _HOMES = {
     "BiosocError": "errors:BiosocError",
-    "Block": "recording.model:Block",
-    "Client": "daemon.client:Client",
-    "Device": "acquisition.device:Device",
+    "Block": "model:Block",
+    "Client": "client.client:Client",
+    "Device": "device.device:Device",
     "DeviceError": "errors:DeviceError",
     "InputError": "errors:InputError",
-    "Recording": "recording.reader:Recording",
+    "Recording": "reading.recording:Recording",
     "RecordingError": "errors:RecordingError",
     "Stimulus": "bench.stimulus:Stimulus",
     "Transport": "transport.port:Transport",
     "calibrate_cmrr": "bench.cmrr:calibrate_cmrr",
     "calibrate_offset": "bench.offsets:calibrate_offset",
     "characterize": "bench.characterization:characterize",
-    "connect": "acquisition.connecting:connect",
-    "open": "recording.reader:open_recording",
+    "connect": "device.connecting:connect",
+    "open": "reading.recording:open_recording",
 }
 
 if not TYPE_CHECKING:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from biosoc_host.daemon.client import Client
+from biosoc_host.client.client import Client
 
 if TYPE_CHECKING:
     from playwright.sync_api import Browser

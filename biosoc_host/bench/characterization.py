@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable
 from datetime import datetime
 from typing import NamedTuple
 
-from biosoc_host.acquisition.device import Device
 from biosoc_host.bench.experiments import converter, dc, gain, noise, registers, rejection
 from biosoc_host.bench.findings import Figure, Findings, Quantity, Section
 from biosoc_host.bench.report import report_folder, write_report
 from biosoc_host.bench.rig import Progress, Rig, generators_for, on_bench
 from biosoc_host.bench.stimulus import Generator
+from biosoc_host.device.device import Device
 from biosoc_host.errors import DeviceError, DisconnectedError, InputError
 from biosoc_host.files import PathLike
 from firmware_protocol.quantities import format_duration

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from biosoc_host.acquisition.device import Device
 from biosoc_host.bench.measurements import measure_cmrr, measure_gain
 from biosoc_host.bench.rig import SETTLING_SECONDS, Progress, Rig, generators_for, on_bench
 from biosoc_host.bench.stimulus import Generator
+from biosoc_host.device.device import Device
 from biosoc_host.driver.calibration import Calibration, Entry
 from biosoc_host.dsp.spectra import Floats
 from biosoc_host.errors import DeviceError, InputError

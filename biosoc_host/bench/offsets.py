@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from biosoc_host.acquisition.device import Device
 from biosoc_host.bench.rig import CLIPPING, Progress, Rig, on_bench
+from biosoc_host.device.device import Device
 from biosoc_host.driver.calibration import Calibration, Entry
 from biosoc_host.dsp.spectra import Floats
 from biosoc_host.errors import DeviceError, InputError

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from biosoc_host.acquisition.device import Device
 from biosoc_host.bench.stimulus import BuiltInGenerator, Generator, Operator, Stimulus, checked_generator
+from biosoc_host.device.device import Device
 from biosoc_host.driver.presets import preset_settings
 from biosoc_host.driver.settings import HOST_SETTINGS, Place, Values
 from biosoc_host.dsp.spectra import Floats
 from biosoc_host.errors import DeviceError, InputError
-from biosoc_host.recording.model import Setup
+from biosoc_host.model import Setup
 from firmware_protocol.circuit import Dac
 from firmware_protocol.dataport import CHANNELS, PACKET_BITS
 from firmware_protocol.rates import plan_rate

@@ -7,13 +7,13 @@ from contextlib import contextmanager
 
 import click
 
-from biosoc_host.bench.compare import Conditions, Outcome, compare
-from biosoc_host.bench.fidelity import Excerpt
-from biosoc_host.bench.related import measure_design
 from biosoc_host.cli import options
 from biosoc_host.cli.progress import progress_bar
 from biosoc_host.cli.tables import print_table
-from biosoc_host.emulator.frontends import designs
+from biosoc_host.comparison.compare import Conditions, Outcome, compare
+from biosoc_host.comparison.fidelity import Excerpt
+from biosoc_host.comparison.frontends import designs
+from biosoc_host.comparison.related import measure_design
 from firmware_protocol.quantities import parse_number
 from firmware_protocol.text import printable
 
@@ -75,7 +75,7 @@ def command(
 @contextmanager
 def _quiet_acquisition() -> Iterator[None]:
     """Its advice is for someone with electrodes to check. Here the table tells what went wrong."""
-    logger = logging.getLogger("biosoc_host.acquisition")
+    logger = logging.getLogger("biosoc_host.engine")
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:

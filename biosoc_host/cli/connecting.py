@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from biosoc_host.acquisition import connecting
-from biosoc_host.acquisition.device import Device
 from biosoc_host.addresses import choose_address
+from biosoc_host.device import connecting
+from biosoc_host.device.device import Device
 from biosoc_host.driver.configuration import Configuration
 from biosoc_host.driver.presets import DEFAULT_PRESET
 from biosoc_host.errors import InputError

@@ -7,8 +7,8 @@ import click
 
 from biosoc_host.cli import options
 from biosoc_host.cli.messages import say
-from biosoc_host.daemon.client import Client, Reply
-from biosoc_host.daemon.tokens import DEFAULT_PORT
+from biosoc_host.client.client import Client, Reply
+from biosoc_host.client.tokens import DEFAULT_PORT
 from biosoc_host.errors import RecordingError
 from firmware_protocol.quantities import format_duration, format_size
 from firmware_protocol.text import printable

@@ -11,21 +11,21 @@ from typing import Any
 
 import click
 
-from biosoc_host.acquisition.device import Device
 from biosoc_host.addresses import choose_address
 from biosoc_host.cli import connecting, options
 from biosoc_host.cli.messages import on_signals
-from biosoc_host.daemon import lsl
+from biosoc_host.client.tokens import DEFAULT_PORT, LOOPBACK
 from biosoc_host.daemon.folder import Folder
 from biosoc_host.daemon.policy import Policy
 from biosoc_host.daemon.station import Station
-from biosoc_host.daemon.tokens import DEFAULT_PORT, LOOPBACK
+from biosoc_host.device.device import Device
 from biosoc_host.driver.configuration import Configuration
 from biosoc_host.driver.planning import Plan
 from biosoc_host.driver.presets import DEFAULT_PRESET, preset_name
 from biosoc_host.extras import require
 from biosoc_host.files import load_profile
-from biosoc_host.recording.split import Split
+from biosoc_host.lsl import outlets as lsl
+from biosoc_host.storage.split import Split
 from firmware_protocol.dataport import MAX_CHIPS
 
 log = logging.getLogger(__name__)
@@ -107,7 +107,7 @@ def command(folder: Path, with_lsl: bool, port: int, host: str, names: tuple[str
     absent. `biosoc ctl url` prints the page's address. Ctrl-C or SIGTERM closes the file and ends it.
     """
     require("aiohttp", "daemon")
-    from biosoc_host.daemon.server import serve
+    from biosoc_host.daemon.http.server import serve
 
     if with_lsl:
         lsl.require_lsl()

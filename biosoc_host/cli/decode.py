@@ -8,9 +8,9 @@ from pathlib import Path
 
 import click
 
-from biosoc_host.acquisition.capture import Capture, bare_capture, noted_capture, store
-from biosoc_host.acquisition.capture_notes import Notes, notes_path
-from biosoc_host.acquisition.capture_settings import ASSUMED_GAIN, Statement
+from biosoc_host.captures.declared import ASSUMED_GAIN, DeclaredSettings
+from biosoc_host.captures.decoding import Capture, bare_capture, noted_capture, store
+from biosoc_host.captures.notes import Notes, notes_path
 from biosoc_host.cli import options
 from biosoc_host.cli.messages import on_signals, say
 from biosoc_host.cli.progress import progress_bar, status_line
@@ -65,7 +65,7 @@ def command(
     check_new(out, force)
     configuration = Configuration.load(config)
     notes = Notes(beside) if not piped and capture.is_file() and beside.is_file() else None
-    statement = Statement(
+    statement = DeclaredSettings(
         load_profile(profile or configuration.profile or (notes.setup.profile if notes else None)),
         configuration,
         {"rate": rate, "gain": gain, "data_format": "unsigned" if unsigned else None},

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
-from biosoc_host.bench.doctor import examine
 from biosoc_host.cli import options
+from biosoc_host.doctor.checks import examine
 from biosoc_host.driver.configuration import Configuration
 from biosoc_host.errors import DeviceError
 from biosoc_host.files import load_profile

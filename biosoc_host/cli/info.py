@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
-from biosoc_host.recording.gaps import losses
-from biosoc_host.recording.reader import Recording, open_recording
-from biosoc_host.recording.summary import lasting_flags, summarize
+from biosoc_host.reading.recording import Recording, open_recording
+from biosoc_host.reading.summary import lasting_flags, summarize
+from biosoc_host.storage.gaps import losses
 from firmware_protocol.quantities import format_duration, format_indices, format_size
 from firmware_protocol.text import printable
 

@@ -5,13 +5,13 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from biosoc_host.acquisition.capture_settings import Statement
-from biosoc_host.acquisition.connecting import open_device
-from biosoc_host.acquisition.listen_feed import ListenFeed
-from biosoc_host.acquisition.order import Order
-from biosoc_host.acquisition.stream import Stream
 from biosoc_host.addresses import choose_address
+from biosoc_host.captures.declared import DeclaredSettings
+from biosoc_host.device.connecting import open_device
+from biosoc_host.device.stream import Stream
 from biosoc_host.driver.configuration import Configuration
+from biosoc_host.engine.listen_source import ListenSource
+from biosoc_host.engine.request import RecordingRequest
 from biosoc_host.errors import InputError
 from biosoc_host.files import load_profile
 
@@ -24,7 +24,7 @@ def listening(
     configuration: Configuration,
     profile: Path | None,
     addresses: Sequence[int] | None,
-    order: Order,
+    order: RecordingRequest,
     reconnect: float,
     unsigned: bool,
     settings: Mapping[str, Any],
@@ -37,7 +37,7 @@ def listening(
         raise InputError(
             "a board that only forwards dataport bytes has no trigger inputs: leave out --on-trigger"
         )
-    statement = Statement(
+    statement = DeclaredSettings(
         load_profile(profile or configuration.profile),
         configuration,
         {"rate": settings["rate"], "gain": settings["gain"], "data_format": "unsigned" if unsigned else None},
@@ -48,6 +48,6 @@ def listening(
         raise InputError("--listen cannot read the board's settings: state them with --rate and --gain")
     with (
         closing(open_device(choose_address(device, configuration.device), statement.profile)) as port,
-        closing(Stream(ListenFeed(port, statement, reconnect))) as stream,
+        closing(Stream(ListenSource(port, statement, reconnect))) as stream,
     ):
         yield stream

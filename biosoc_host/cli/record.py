@@ -7,15 +7,15 @@ from typing import Any
 
 import click
 
-from biosoc_host.acquisition.connecting import RECONNECT_SECONDS
-from biosoc_host.acquisition.order import Order
-from biosoc_host.acquisition.recorder import Progress, Recorder
-from biosoc_host.acquisition.stream import Stream
 from biosoc_host.cli import connecting, options
 from biosoc_host.cli.listening import listening
 from biosoc_host.cli.messages import on_signals, say
 from biosoc_host.cli.progress import status_line
+from biosoc_host.device.connecting import RECONNECT_SECONDS
+from biosoc_host.device.recorder import Progress, Recorder
+from biosoc_host.device.stream import Stream
 from biosoc_host.driver.configuration import Configuration
+from biosoc_host.engine.request import RecordingRequest
 from biosoc_host.errors import InputError
 from firmware_protocol.quantities import format_duration, format_indices, format_size
 from firmware_protocol.rates import format_rate
@@ -70,7 +70,7 @@ def command(
 
     Ctrl-C or SIGTERM ends the recording cleanly. Gaps are reported, and do not change the exit status.
     """
-    order = Order.of(out, duration, force, split, raw, on_trigger, pre_trigger)
+    order = RecordingRequest.of(out, duration, force, split, raw, on_trigger, pre_trigger)
     configuration = Configuration.load(config)
     if pre_trigger and on_trigger is None:
         raise InputError("--pre-trigger keeps what came before a trigger: add --on-trigger")
@@ -89,13 +89,13 @@ def command(
             chips.check_order(order)
             stream = stack.enter_context(chips.joined())
         if lsl:
-            from biosoc_host.daemon.lsl import publish
+            from biosoc_host.lsl.outlets import publish
 
             stack.enter_context(publish(stream))
         _record(stream, order)
 
 
-def _record(stream: Stream, order: Order) -> None:
+def _record(stream: Stream, order: RecordingRequest) -> None:
     interrupted = threading.Event()
     with on_signals(interrupted.set):
         recorder = Recorder(stream, order, ExitStack())
@@ -109,7 +109,7 @@ def _record(stream: Stream, order: Order) -> None:
             _summarise(recorder.progress)
 
 
-def _announcement(stream: Stream, order: Order) -> str:
+def _announcement(stream: Stream, order: RecordingRequest) -> str:
     setup = stream.setup
     source = "the EMULATOR" if setup.emulated else setup.device
     waiting = "" if order.on_trigger is None else f", once trigger input {order.on_trigger} rises"

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
-from biosoc_host.recording.reader import open_recording
-from biosoc_host.recording.recovery import recover
+from biosoc_host.reading.recording import open_recording
+from biosoc_host.storage.recovery import recover
 from firmware_protocol.quantities import format_duration
 from firmware_protocol.text import printable
 

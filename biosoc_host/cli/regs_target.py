@@ -11,8 +11,8 @@ import click
 
 import biosoc_host
 from biosoc_host.cli import options
-from biosoc_host.daemon.client import Client
-from biosoc_host.daemon.tokens import DEFAULT_PORT
+from biosoc_host.client.client import Client
+from biosoc_host.client.tokens import DEFAULT_PORT
 from biosoc_host.driver.bank import Cell, Write
 from biosoc_host.driver.chipset import Chipset
 from biosoc_host.driver.configuration import Configuration

@@ -11,7 +11,7 @@ import click
 
 from biosoc_host.cli import options
 from biosoc_host.export.selection import Selection
-from biosoc_host.recording.reader import Recording, open_recording
+from biosoc_host.reading.recording import Recording, open_recording
 from firmware_protocol.quantities import parse_indices
 
 _log = logging.getLogger(__name__)

@@ -7,10 +7,10 @@ import click
 from biosoc_host.cli.messages import say
 from biosoc_host.cli.progress import progress_bar
 from biosoc_host.errors import RecordingError
-from biosoc_host.recording.gaps import losses
-from biosoc_host.recording.reader import open_recording
-from biosoc_host.recording.recovery import needs_recovery
-from biosoc_host.recording.verification import verify
+from biosoc_host.reading.recording import open_recording
+from biosoc_host.storage.gaps import losses
+from biosoc_host.storage.recovery import needs_recovery
+from biosoc_host.storage.verification import verify
 from firmware_protocol.text import printable
 
 LISTED = 100

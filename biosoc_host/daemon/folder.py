@@ -10,10 +10,10 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from biosoc_host.daemon import limits
-from biosoc_host.daemon.errors import ConflictError
+from biosoc_host.client import limits
+from biosoc_host.client.errors import ConflictError
 from biosoc_host.errors import BiosocError, InputError
-from biosoc_host.recording.recovery import needs_recovery, recover
+from biosoc_host.storage.recovery import needs_recovery, recover
 from firmware_protocol.text import shown
 
 log = logging.getLogger(__name__)

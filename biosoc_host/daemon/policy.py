@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from biosoc_host.acquisition.device import Device
-from biosoc_host.acquisition.order import rows_in
+from biosoc_host.device.device import Device
+from biosoc_host.engine.request import rows_in
 from biosoc_host.errors import InputError
-from biosoc_host.recording.split import Split
+from biosoc_host.storage.split import Split
 
 _TRIGGER_MARGIN = 2.0
 """Seconds in which to notice a trigger and open its file."""

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-from biosoc_host.acquisition.device import Device
+from biosoc_host.device.device import Device
 from biosoc_host.driver.bank import Write, parse_address, parse_byte
 from biosoc_host.driver.settings import HOST_SETTINGS, NAMES, Place
 from biosoc_host.errors import InputError
-from biosoc_host.recording.model import Setup
+from biosoc_host.model import Setup
 from firmware_protocol.configport import REGISTERS
 from firmware_protocol.dataport import CHANNELS
 from firmware_protocol.quantities import parse_indices, parse_integer

@@ -8,15 +8,15 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 from pathlib import Path
 from typing import Any
 
-from biosoc_host.acquisition.device import Device
-from biosoc_host.acquisition.order import Order
-from biosoc_host.acquisition.stream import Stream, history_rows
-from biosoc_host.daemon.errors import ConflictError
-from biosoc_host.daemon.feed import Feed
+from biosoc_host.client.errors import ConflictError
 from biosoc_host.daemon.folder import Folder
+from biosoc_host.daemon.jobs import RecordingJob
+from biosoc_host.daemon.live.feed import Feed
 from biosoc_host.daemon.policy import Policy
 from biosoc_host.daemon.settings import Settings
-from biosoc_host.daemon.takes import Take
+from biosoc_host.device.device import Device
+from biosoc_host.device.stream import Stream, history_rows
+from biosoc_host.engine.request import RecordingRequest
 from biosoc_host.errors import BiosocError, DeviceError, InputError, StreamingError
 from firmware_protocol.rates import format_rate
 
@@ -49,7 +49,7 @@ class Station:
         """`open_device` connects to `address` and applies `preset` and the rest of the user's settings."""
         self.address, self.folder, self.policy = address, folder, policy
         self.feed: Feed | None = None
-        self.take: Take | None = None
+        self.take: RecordingJob | None = None
         self.settings: Settings | None = None
         self.preset = preset
         """The one that was applied last."""
@@ -113,7 +113,9 @@ class Station:
                 raise DeviceError(trouble)
             yield self._device
 
-    def start_recording(self, name: str | None, duration: float | None, pre_trigger: float | None) -> Take:
+    def start_recording(
+        self, name: str | None, duration: float | None, pre_trigger: float | None
+    ) -> RecordingJob:
         lead = self.policy.lead(pre_trigger)
         with self.device() as device:
             if take := self._running_take():
@@ -123,7 +125,7 @@ class Station:
                 device, self.folder.new_path(name), self.current_feed().stream.row, seconds, lead
             )
 
-    def stop_recording(self) -> Take:
+    def stop_recording(self) -> RecordingJob:
         with self._lock:
             if not (take := self._running_take()):
                 failure = self.take and self.take.describe()["error"]
@@ -163,15 +165,17 @@ class Station:
             self._begin_stream(device, self.preset)
             raise
 
-    def _running_take(self) -> Take | None:
+    def _running_take(self) -> RecordingJob | None:
         if self.take:
             self.take.check()
         return self.take if self.take and self.take.running else None
 
-    def _record(self, device: Device, path: Path, row: int, duration: float | None, lead: float) -> Take:
+    def _record(
+        self, device: Device, path: Path, row: int, duration: float | None, lead: float
+    ) -> RecordingJob:
         first_row = max(row - history_rows(self.current_feed().stream.setup, lead), 0)
-        order = Order(path, duration, split=self.policy.split, pre_trigger=lead, from_row=row)
-        self.take = Take(path, first_row, device.start_order(order))
+        order = RecordingRequest(path, duration, split=self.policy.split, pre_trigger=lead, from_row=row)
+        self.take = RecordingJob(path, first_row, device.start_order(order))
         self._recorded_in = self.current_feed().id
         log.info("recording %s", path.name)
         return self.take
@@ -189,7 +193,7 @@ class Station:
                 self._record(device, path, row, self.policy.duration, self.policy.pre_trigger)
             except (BiosocError, OSError) as error:
                 log.warning("a trigger could not start a recording: %s", error)
-                self.take = Take(path, row, None, str(error))
+                self.take = RecordingJob(path, row, None, str(error))
 
     def _reopen(self) -> None:
         if self.feed:

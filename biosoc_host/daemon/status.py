@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from biosoc_host.daemon import limits
-from biosoc_host.daemon.feed import Feed
+from biosoc_host.client import limits
+from biosoc_host.daemon.live.feed import Feed
 from biosoc_host.daemon.station import Station
 from biosoc_host.driver.presets import PRESETS
-from biosoc_host.recording.model import MAX_EVENT_LABEL
+from biosoc_host.model import MAX_EVENT_LABEL
 from biosoc_host.version import __version__
 
 _TYPICAL_BYTES = 2

@@ -88,22 +88,30 @@ class Chipset:
             for place, code in codes.items()
         }
         modes |= {place: "track" for place, source in sources.items() if source == "integrator"}
-        return modes | {place: "hold" for place in places if "dc_suppression" in self._host[place]}
+        return {place: self._host[place].get("dc_suppression", mode) for place, mode in modes.items()}
 
     def apply(self, values: Values) -> None:
         """Set many settings in one batch. All are checked first, and unchanged registers are not written."""
         with self._changing:
             wanted = {place: self._checked(place, settings) for place, settings in values.items()}
             host = self._host_after(wanted)
-            on_chip = {place: wanted[place].keys() - HOST_SETTINGS for place in wanted}
-            old = self._read_around(on_chip)
-            new = {chip: bytearray(image) for chip, image in old.items()}
-            for (chip, channel), names in on_chip.items():
-                for name in names:
-                    self.profile.fields[name].write(new[chip], wanted[chip, channel][name], channel)
             self._check_host_change(host)
-            self._write(old, new)
+            self.write_fields(
+                {
+                    place: {name: value for name, value in settings.items() if name not in HOST_SETTINGS}
+                    for place, settings in wanted.items()
+                }
+            )
             self._host = host
+
+    def write_fields(self, values: Values) -> None:
+        """Read the registers of these checked settings of the chips, and write those that change."""
+        old = self._read_around(values)
+        new = {chip: bytearray(image) for chip, image in old.items()}
+        for (chip, channel), settings in values.items():
+            for name, value in settings.items():
+                self.profile.fields[name].write(new[chip], value, channel)
+        self._write(old, new)
 
     def _checked(self, place: Place, settings: Mapping[str, Any]) -> dict[str, Any]:
         parsed = {}
@@ -166,7 +174,11 @@ class Chipset:
             if len(image) != REGISTERS:
                 raise InputError(f"chip {chip} has {REGISTERS} registers, not {len(image)}")
         with self._changing:
-            self._write(read_images(self.bank, snapshot), snapshot)
+            self.write_images(snapshot)
+
+    def write_images(self, images: Images) -> None:
+        """Write the registers that differ from these checked images."""
+        self._write(read_images(self.bank, images), images)
 
     @contextmanager
     def preserved(self) -> Iterator[None]:

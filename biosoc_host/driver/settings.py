@@ -16,7 +16,8 @@ Values = Mapping[Place, Mapping[str, Any]]
 KINDS = ("ecg", "eeg", "emg", "eog", "ep", "misc")
 HOST_SETTINGS = ("label", "kind", "dc_suppression")
 NAMES = (*SETTINGS, *HOST_SETTINGS)
-DC_MODES = ("off", "track", "hold")
+DC_MODES = ("auto", "off", "track", "hold")
+_HOST_DC_MODES = ("auto", "hold")
 _DC_SYNONYMS = {"false": "off", "tracking": "track", "settle": "hold"}
 
 
@@ -71,14 +72,15 @@ def _dc_mode(profile: Profile, value: object) -> Any:
         return codes.parse(value)
     except InputError:
         raise InputError(
-            f"dc_suppression {shown(value)} is not available: choose off, track, hold, or a DAC code of {codes.choices}"
+            f"dc_suppression {shown(value)} is not available: choose auto, off, track, hold, "
+            f"or a DAC code of {codes.choices}"
         ) from None
 
 
 def overlay(values: dict[str, Any], newer: Mapping[str, Any], profile: Profile) -> None:
     """Put checked values over older ones, with `dc_suppression` spelled out as register settings.
 
-    Afterwards it remains only as "hold", the one mode that needs the host. Setting the DAC by hand ends it.
+    Afterwards it remains only as "auto" or "hold", which need the host. Setting the DAC by hand ends them.
     """
     mode = newer.get("dc_suppression")
     if mode == "track":
@@ -86,8 +88,8 @@ def overlay(values: dict[str, Any], newer: Mapping[str, Any], profile: Profile) 
     elif mode is not None:
         code = round(profile.constants["dac_zero"]) if mode in DC_MODES else mode
         values.update(dac_source="register", dac_value=code)
-    if mode == "hold":
+    if mode in _HOST_DC_MODES:
         del values["dac_value"]
     values.update(newer)
-    if mode != "hold" and newer.keys() & {"dc_suppression", "dac_source", "dac_value"}:
+    if mode not in _HOST_DC_MODES and newer.keys() & {"dc_suppression", "dac_source", "dac_value"}:
         values.pop("dc_suppression", None)

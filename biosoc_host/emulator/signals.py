@@ -168,7 +168,7 @@ class Played:
     """A recording, whose channels feed ours in order. Any of ours that are left over are shorted."""
 
     def __init__(self, path: str, channels: int) -> None:
-        from biosoc_host.emulator.playback import open_playback
+        from biosoc_host.signal_files import open_playback
 
         self._playback = open_playback(Path(path))
         self._channels = channels

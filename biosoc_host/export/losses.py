@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from biosoc_host.recording import gaps
-from biosoc_host.recording.dc import MEMORY, dac_share
-from biosoc_host.recording.reader import Recording
+from biosoc_host.reading.dc import MEMORY, dac_share
+from biosoc_host.reading.recording import Recording
+from biosoc_host.storage import gaps
 from firmware_protocol.blocks import MISSING_DAC
 from firmware_protocol.circuit import Dac
 

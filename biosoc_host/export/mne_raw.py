@@ -10,7 +10,7 @@ from biosoc_host.dsp.rows import Signal
 from biosoc_host.errors import RecordingError
 from biosoc_host.export.selection import Selection
 from biosoc_host.extras import require
-from biosoc_host.recording.reader import Recording, open_recording
+from biosoc_host.reading.recording import Recording, open_recording
 
 require("mne", "mne")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from biosoc_host.errors import BiosocError, InputError
 from biosoc_host.export.selection import Selection
 from biosoc_host.files import PathLike, new_file
-from biosoc_host.recording.claims import is_being_written
+from biosoc_host.storage.claims import is_being_written
 from firmware_protocol.text import either
 
 

@@ -13,8 +13,9 @@ import numpy as np
 from biosoc_host.dsp.rows import Signal
 from biosoc_host.errors import InputError
 from biosoc_host.export.losses import losses
-from biosoc_host.recording.filtered import FilteredView
-from biosoc_host.recording.reader import Channels, Recording
+from biosoc_host.reading.filtered import FilteredView
+from biosoc_host.reading.recording import Recording
+from biosoc_host.storage.reader import Channels
 from biosoc_host.version import __version__
 
 Progress = Callable[[float], None]

@@ -4,7 +4,7 @@ import os
 import numpy as np
 import pytest
 
-from biosoc_host.bench import doctor
+from biosoc_host.doctor import checks as doctor
 from firmware_protocol import dataport
 from firmware_protocol.profile import default_profile
 

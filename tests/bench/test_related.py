@@ -6,11 +6,11 @@ from functools import cache
 import numpy as np
 import pytest
 
-from biosoc_host.bench.related import ModelProbe, measure_design
 from biosoc_host.bench.stimulus import Stimulus
+from biosoc_host.comparison.frontends import FrontEnd, designs
+from biosoc_host.comparison.frontends.blocks import Multiplexer, Sar, sample_charge
+from biosoc_host.comparison.related import ModelProbe, measure_design
 from biosoc_host.emulator.analog.noise import generator
-from biosoc_host.emulator.frontends import FrontEnd, designs
-from biosoc_host.emulator.frontends.blocks import Multiplexer, Sar, sample_charge
 
 
 @cache

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from biosoc_host.bench.fidelity import MARGIN, RATE, Excerpt
+from biosoc_host.comparison.fidelity import MARGIN, RATE, Excerpt
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import biosoc_host as biosoc
-from biosoc_host.acquisition.capture_forms import Unswapper, as_dataport_bytes
+from biosoc_host.captures.forms import Unswapper, as_dataport_bytes
 from tests.firmware_protocol.streams import wire
 from tests.ramps import check_ramp, ramp
 

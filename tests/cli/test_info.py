@@ -3,9 +3,9 @@ from dataclasses import replace
 
 import pytest
 
-from biosoc_host.recording.model import ClockPoint, Event
-from biosoc_host.recording.writer import RecordingWriter
-from tests.recording.streams import START, counts, make_block, make_setup, outage, record
+from biosoc_host.model import ClockPoint, Event
+from biosoc_host.storage.writer import RecordingWriter
+from tests.storage.streams import START, counts, make_block, make_setup, outage, record
 
 SETUP = make_setup(chips=(0, 1), per_chip=2)
 

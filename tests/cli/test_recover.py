@@ -1,7 +1,7 @@
 import shutil
 
-from biosoc_host.recording.writer import RecordingWriter
-from tests.recording.streams import START, commit_every_block, make_block, make_setup
+from biosoc_host.storage.writer import RecordingWriter
+from tests.storage.streams import START, commit_every_block, make_block, make_setup
 
 SETUP = make_setup()
 

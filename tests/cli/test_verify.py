@@ -1,4 +1,4 @@
-from tests.recording.streams import make_block, make_setup, outage, record
+from tests.storage.streams import make_block, make_setup, outage, record
 
 SETUP = make_setup()
 

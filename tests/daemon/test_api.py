@@ -10,10 +10,10 @@ import h5py
 import numpy as np
 import pytest
 
-from biosoc_host.daemon import limits
-from biosoc_host.daemon.client import Client
-from biosoc_host.daemon.errors import DaemonError
-from biosoc_host.daemon.routes import ROUTES
+from biosoc_host.client import limits
+from biosoc_host.client.client import Client
+from biosoc_host.client.errors import DaemonError
+from biosoc_host.daemon.http.routes import ROUTES
 from biosoc_host.errors import InputError
 from tests.daemon.talking import ask, open_websocket, ramp, read_ramp
 from tools.daemons import until

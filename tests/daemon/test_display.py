@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from biosoc_host.daemon import history as history_module
-from biosoc_host.daemon import wire
+from biosoc_host.client import wire
 from biosoc_host.daemon.fields import Fields
-from biosoc_host.daemon.filters import NOTCH_WIDTH, DisplayFilter
-from biosoc_host.daemon.history import History
-from biosoc_host.daemon.views import View
+from biosoc_host.daemon.live import history as history_module
+from biosoc_host.daemon.live.filters import NOTCH_WIDTH, DisplayFilter
+from biosoc_host.daemon.live.history import History
+from biosoc_host.daemon.live.views import View
 from biosoc_host.errors import InputError
 
 

@@ -12,12 +12,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from biosoc_host.daemon import limits
-from biosoc_host.daemon.errors import DaemonError
+from biosoc_host.client import limits
+from biosoc_host.client.errors import DaemonError
+from biosoc_host.client.tokens import provide_token, read_token, token_path
 from biosoc_host.daemon.folder import file_name
-from biosoc_host.daemon.guards import Allowance, RefusedError
-from biosoc_host.daemon.routes import ROUTES
-from biosoc_host.daemon.tokens import provide_token, read_token, token_path
+from biosoc_host.daemon.http.guards import Allowance, RefusedError
+from biosoc_host.daemon.http.routes import ROUTES
 from biosoc_host.errors import InputError
 from tests.daemon.talking import WEBSOCKET, ask, open_websocket, read_ramp
 from tools.daemons import until
@@ -220,7 +220,7 @@ def answered_again(daemon):
 
 def test_an_allowance_runs_out_and_comes_back_with_time(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr("biosoc_host.daemon.guards.monotonic", lambda: now[0])
+    monkeypatch.setattr("biosoc_host.daemon.http.guards.monotonic", lambda: now[0])
     allowance = Allowance(10, "markers")
     for pause, granted in [(100, 10), (0.25, 2)]:
         now[0] += pause

@@ -15,7 +15,7 @@ import pylsl
 import pytest
 
 import biosoc_host as biosoc
-from biosoc_host.daemon.lsl import Stamps, publish
+from biosoc_host.lsl.outlets import Stamps, publish
 from tests.ramps import MISSING
 from tools.daemons import until
 

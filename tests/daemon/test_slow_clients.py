@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 import biosoc_host as biosoc
-from biosoc_host.daemon import limits
+from biosoc_host.client import limits
+from biosoc_host.client.tokens import read_token
 from biosoc_host.daemon.folder import Folder
+from biosoc_host.daemon.http.server import serve
 from biosoc_host.daemon.policy import Policy
-from biosoc_host.daemon.server import serve
 from biosoc_host.daemon.station import Station
-from biosoc_host.daemon.tokens import read_token
 from tests.daemon.talking import open_websocket, ramp, read_ramp
 from tools.daemons import until
 

@@ -5,8 +5,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from biosoc_host.daemon import wire
-from biosoc_host.recording.model import Block, Channel, Event, ScaleChange, Setup
+from biosoc_host.client import wire
+from biosoc_host.model import Block, Channel, Event, ScaleChange, Setup
 from firmware_protocol.blocks import MISSING, Gap
 from firmware_protocol.profile import default_profile
 

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from biosoc_host.emulator.playback import open_playback, traces
-from biosoc_host.emulator.playback.wfdb import find_header, read
 from biosoc_host.errors import InputError
+from biosoc_host.signal_files import open_playback, traces
+from biosoc_host.signal_files.wfdb import find_header, read
 
 with warnings.catch_warnings(action="ignore"):  # It uses parts of pandas that are deprecated.
     import wfdb

@@ -10,10 +10,10 @@ import pyedflib
 
 from biosoc_host.export.formats import export
 from biosoc_host.export.selection import Selection
-from biosoc_host.recording.model import Channel, Event
-from biosoc_host.recording.reader import open_recording
+from biosoc_host.model import Channel, Event
+from biosoc_host.reading.recording import open_recording
 from firmware_protocol.blocks import MISSING, Gap
-from tests.recording.streams import SCALE, counts, make_block, make_setup, outage, record, with_gain_change
+from tests.storage.streams import SCALE, counts, make_block, make_setup, outage, record, with_gain_change
 
 ODD_RATE = Fraction(12_800_000, 176 * 202)
 

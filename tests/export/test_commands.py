@@ -9,7 +9,7 @@ import scipy.signal
 
 from biosoc_host.export.formats import WRITERS, export
 from biosoc_host.export.selection import Selection
-from biosoc_host.recording.reader import open_recording
+from biosoc_host.reading.recording import open_recording
 from tests.export.recordings import READERS, eventful, open_with_edfio, read_with_edfio, simple
 
 

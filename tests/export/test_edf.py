@@ -10,7 +10,7 @@ from biosoc_host.errors import InputError
 from biosoc_host.export.edf_header import short_labels
 from biosoc_host.export.edf_records import record_rows, seconds
 from biosoc_host.export.edf_scale import choose_scale
-from biosoc_host.recording.split import Split
+from biosoc_host.storage.split import Split
 from tests.export.recordings import (
     ANNOTATIONS,
     FINEST,
@@ -22,7 +22,7 @@ from tests.export.recordings import (
     read_with_edfio,
     simple,
 )
-from tests.recording.streams import SCALE, counts
+from tests.storage.streams import SCALE, counts
 
 every_reader = pytest.mark.parametrize("read", READERS)
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from biosoc_host.errors import RecordingError
-from biosoc_host.recording.reader import open_recording
-from biosoc_host.recording.split import Split
+from biosoc_host.reading.recording import open_recording
+from biosoc_host.storage.split import Split
 from tests.export.recordings import ANNOTATIONS, content_of_raw, eventful, simple
-from tests.recording.streams import START
+from tests.storage.streams import START
 
 
 def raw_of(path, **options):

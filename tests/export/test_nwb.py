@@ -4,9 +4,9 @@ import numpy as np
 import pynwb
 from nwbinspector import Importance, inspect_nwbfile
 
-from biosoc_host.recording.split import Split
+from biosoc_host.storage.split import Split
 from tests.export.recordings import FINEST, ODD_RATE, eventful, exported, simple
-from tests.recording.streams import SCALE, START, counts
+from tests.storage.streams import SCALE, START, counts
 
 
 def test_nwb_is_within_half_a_count_and_lists_events_and_gaps(tmp_path, caplog):

@@ -5,10 +5,10 @@ import scipy.signal
 from biosoc_host.export import overview
 from biosoc_host.export.plot import draw
 from biosoc_host.export.selection import Selection
-from biosoc_host.recording.reader import open_recording
+from biosoc_host.reading.recording import open_recording
 from firmware_protocol.blocks import Gap
 from tests.export.recordings import eventful, simple
-from tests.recording.streams import SCALE, make_block, make_setup, record
+from tests.storage.streams import SCALE, make_block, make_setup, record
 
 
 def ignore(done):

@@ -5,9 +5,9 @@ import pytest
 
 from biosoc_host.errors import InputError
 from biosoc_host.export.selection import Selection
-from biosoc_host.recording.reader import open_recording
+from biosoc_host.reading.recording import open_recording
 from tests.export.recordings import eventful, simple
-from tests.recording.streams import SCALE, make_block, make_setup, outage, record
+from tests.storage.streams import SCALE, make_block, make_setup, outage, record
 
 
 def annotated(selection):

@@ -14,7 +14,7 @@ import aiohttp
 import numpy as np
 
 import biosoc_host as biosoc
-from biosoc_host.daemon import limits
+from biosoc_host.client import limits
 from firmware_protocol.dataport import CHANNELS, ramp
 from tools.benchmarks.measuring import Result, tree_memory
 from tools.daemons import Daemon, run_daemon

@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from biosoc_host.recording.model import Block, Channel, ClockPoint, Event, Setup
-from biosoc_host.recording.reader import open_recording
-from biosoc_host.recording.writer import RecordingWriter
+from biosoc_host.model import Block, Channel, ClockPoint, Event, Setup
+from biosoc_host.reading.recording import open_recording
+from biosoc_host.storage.writer import RecordingWriter
 from firmware_protocol.profile import default_profile
 from tools.benchmarks.measuring import Result, best_time, tree_memory
 

@@ -14,7 +14,7 @@ from typing import cast
 import numpy as np
 
 import biosoc_host as biosoc
-from biosoc_host.acquisition.reader_port import ReaderPort
+from biosoc_host.device.reader_port import ReaderPort
 from firmware_protocol.messages import RECORD_BYTES
 from tools.benchmarks.measuring import Result
 

@@ -1,1 +1,0 @@
-"""A running capture: its clock, events and consumers."""

@@ -1,0 +1,1 @@
+"""Raw dataport files, in every form."""

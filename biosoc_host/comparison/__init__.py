@@ -1,0 +1,1 @@
+"""The related front ends: their models, and `compare`."""

@@ -1,0 +1,1 @@
+"""The daemon's server: routes, guards and sockets."""

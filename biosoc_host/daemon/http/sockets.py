@@ -1,0 +1,179 @@
+"""The two WebSockets: exact samples for programs, and reduced traces for the live page."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+from typing import Any
+
+from aiohttp import WSCloseCode, WSMsgType, web
+
+from biosoc_host.client import limits, wire
+from biosoc_host.daemon.fields import Fields
+from biosoc_host.daemon.http.guards import PROTOCOL, Allowance, RefusedError
+from biosoc_host.daemon.live.feed import Feed
+from biosoc_host.daemon.live.views import View
+from biosoc_host.daemon.station import Station
+from biosoc_host.daemon.status import page_status
+from biosoc_host.errors import InputError
+from biosoc_host.model import Event
+
+_FRAME_SECONDS = 0.05
+_FRAMES_PER_STATUS = 5
+_FRAMES_PER_SPECTRUM = 10
+_EVENTS_LISTED = 3
+
+
+class Peer:
+    """One client's socket. No operation on it waits for ever."""
+
+    def __init__(self) -> None:
+        self.socket = web.WebSocketResponse(
+            protocols=(PROTOCOL,), compress=False, max_msg_size=limits.MESSAGE_BYTES
+        )
+        self.latest: str | None = None
+        """The client's latest message. A newer one replaces it, so a flood of them makes no more work."""
+
+    async def send(self, message: bytes | dict[str, Any]) -> None:
+        async with asyncio.timeout(limits.STALL_SECONDS):
+            await (
+                self.socket.send_bytes(message)
+                if isinstance(message, bytes)
+                else self.socket.send_json(message)
+            )
+        await asyncio.sleep(0)  # sending does not yield while the socket has room, and others are waiting
+
+    async def listen(self) -> None:
+        allowance = Allowance(limits.MESSAGES_PER_SECOND, "messages")
+        async for message in self.socket:
+            allowance.spend()
+            if message.type is WSMsgType.TEXT:
+                self.latest = message.data
+
+    async def close(self, code: int, reason: str) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(1):
+                await self.socket.close(code=code, message=reason.encode("ascii", "replace")[:120])
+
+
+class Sockets:
+    def __init__(self, station: Station) -> None:
+        self._station = station
+        self._peers: set[Peer] = set()
+        # One thread draws for all viewers. Too many of them slow each other down, and nothing else.
+        self._drawing = ThreadPoolExecutor(1, "biosoc views")
+
+    @property
+    def clients(self) -> int:
+        return len(self._peers)
+
+    async def samples(self, request: web.Request) -> web.WebSocketResponse:
+        return await self._serve(request, partial(_send_samples, self._station.current_feed()))
+
+    async def live(self, request: web.Request) -> web.WebSocketResponse:
+        return await self._serve(request, self._send_views)
+
+    async def close(self) -> None:
+        await asyncio.gather(
+            *(peer.close(WSCloseCode.GOING_AWAY, "the daemon stopped") for peer in self._peers)
+        )
+        self._drawing.shutdown(wait=False)
+
+    async def _serve(
+        self, request: web.Request, talk: Callable[[Peer], Coroutine[None, None, None]]
+    ) -> web.WebSocketResponse:
+        async with self._admit(request) as peer:
+            tasks = [asyncio.create_task(talk(peer)), asyncio.create_task(peer.listen())]
+            try:
+                await next(asyncio.as_completed(tasks))
+            except (InputError, RefusedError) as error:
+                await peer.close(WSCloseCode.POLICY_VIOLATION, str(error))
+            except (ConnectionError, TimeoutError):
+                pass  # the client has gone, or takes nothing
+            finally:
+                for task in tasks:
+                    task.cancel()
+                await asyncio.gather(*tasks, return_exceptions=True)
+        return peer.socket
+
+    @asynccontextmanager
+    async def _admit(self, request: web.Request) -> AsyncIterator[Peer]:
+        peer = Peer()
+        if not peer.socket.can_prepare(request):
+            raise InputError("this route is a WebSocket")
+        if len(self._peers) >= limits.CLIENTS:
+            raise RefusedError(429, f"the daemon already has its {limits.CLIENTS} clients: close one")
+        self._peers.add(peer)
+        try:
+            await peer.socket.prepare(request)
+            yield peer
+        finally:
+            self._peers.discard(peer)
+            if request.transport is not None:
+                # A mere close would hold unread data for as long as the client lives.
+                request.transport.abort()
+
+    async def _send_views(self, peer: Peer) -> None:
+        view = asked = events = None
+        frame = 0
+        while True:
+            started = time.monotonic()
+            feed = self._station.feed
+            if frame % _FRAMES_PER_STATUS == 0:
+                await peer.send(page_status(self._station, self.clients))
+            if asked != (peer.latest, feed):
+                asked, events = (peer.latest, feed), None
+                view = _view(peer.latest, feed)
+            if view is not None and feed is not None:
+                if feed.events is not events:
+                    events = feed.events
+                    await peer.send(_events_message(events, feed))
+                await self._draw(peer, view.traces)
+                if frame % _FRAMES_PER_SPECTRUM == 0:
+                    await self._draw(peer, view.spectrum)
+            frame += 1
+            await asyncio.sleep(started + _FRAME_SECONDS - time.monotonic())
+
+    async def _draw(self, peer: Peer, make: Callable[[], bytes | dict[str, Any] | None]) -> None:
+        if message := await asyncio.get_running_loop().run_in_executor(self._drawing, make):
+            await peer.send(message)
+
+
+def _view(message: str | None, feed: Feed | None) -> View | None:
+    """None until the page has asked for a view of the stream that is running now."""
+    if message is None or feed is None:
+        return None
+    request = Fields.parse(message)
+    if request.values.get("stream") != feed.id:
+        return None
+    return View(request, feed.history, feed.rate, len(feed.stream.setup.channels))
+
+
+def _events_message(events: Sequence[Event], feed: Feed) -> dict[str, Any]:
+    """All of them for the traces, and the latest with their time of day for the list."""
+    latest = [
+        {"label": label, "time": feed.unix_time(row)} for row, label, _ in events[::-1][:_EVENTS_LISTED]
+    ]
+    return {"type": "events", "events": [event._asdict() for event in events], "latest": latest}
+
+
+async def _send_samples(feed: Feed, peer: Peer) -> None:
+    loop, arrived, setup = asyncio.get_running_loop(), asyncio.Event(), None
+
+    def wake() -> None:
+        if not arrived.is_set():
+            loop.call_soon_threadsafe(arrived.set)
+
+    with feed.tap(wake) as tap:
+        while not tap.ended:
+            await arrived.wait()
+            arrived.clear()
+            while block := tap.get(timeout=0):
+                if block.setup is not setup:
+                    setup = block.setup
+                    await peer.send(wire.encode_setup(setup))
+                if len(block.samples) or block.gaps or block.events:
+                    await peer.send(wire.encode_block(block, feed.unix_time(block.row)))
+    await peer.close(WSCloseCode.SERVICE_RESTART, "the daemon's stream ended")

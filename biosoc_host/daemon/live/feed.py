@@ -1,0 +1,127 @@
+"""One stream as the daemon's clients see it. A thread of its own stands between them and the stream."""
+
+import itertools
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import lru_cache
+from typing import Any
+
+from biosoc_host import clocks
+from biosoc_host.client import limits
+from biosoc_host.daemon.live.history import History
+from biosoc_host.device.stream import Stream
+from biosoc_host.device.subscription import Delivery, Subscription
+from biosoc_host.dsp import quality
+from biosoc_host.engine.events import TRIGGER, trigger_label
+from biosoc_host.errors import BiosocError
+from biosoc_host.model import Block, Event, Setup
+
+log = logging.getLogger(__name__)
+
+FLAGS = (*quality.FLAGS, "missing")
+_EVENTS_SHOWN = 300
+_TRIGGERS_KEPT = 1000
+_numbers = itertools.count(1)
+
+
+class Feed:
+    """Runs from its making until `close`, or until the stream ends."""
+
+    def __init__(self, stream: Stream, on_trigger: int | None) -> None:
+        self.id = next(_numbers)
+        self.stream = stream
+        self.rate = float(stream.setup.rate)
+        self.events: tuple[Event, ...] = ()
+        """The latest ones. Replaced whole, so that any thread can read it."""
+        self.triggers: deque[int] = deque(maxlen=_TRIGGERS_KEPT)
+        """The rows at which the input `on_trigger` rose, for whoever acts on them to take out."""
+        self._trigger = None if on_trigger is None else (trigger_label(on_trigger), TRIGGER)
+        self._queue = stream.subscribe(row=0)
+        self.history = History(self.rate, len(stream.setup.channels), self._queue.row)
+        self._monitor = quality.QualityMonitor(self.rate, len(stream.setup.channels))
+        self._missing_until: dict[int, int] = {}
+        self._lock = threading.Lock()
+        self._taps: dict[Subscription, Callable[[], None]] = {}
+        self._row = self._queue.row
+        self.ended = False
+        self._thread = threading.Thread(target=self._run, name="biosoc feed", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._queue.close()
+        self._thread.join()
+
+    def unix_time(self, row: int) -> float:
+        """When the input was as `row` shows it."""
+        return self.stream.time_of(row) + clocks.offset(self.stream.clock, time.time)
+
+    def mark(self, label: str, unix_time: float) -> Event:
+        return self.stream.mark(label, unix_time - clocks.offset(self.stream.clock, time.time))
+
+    def channels(self) -> list[dict[str, Any]]:
+        """Each column with its gain, and its flags in the last second: None before there was one."""
+        judged = self._monitor.seconds["judged"].any()
+        missing = {chip for chip, end in self._missing_until.copy().items() if end > self._row - self.rate}
+        return [
+            channel | {"flags": [*flags, *["missing"] * (channel["chip"] in missing)] if judged else None}
+            for channel, flags in zip(_described(self.stream.setup), self._monitor.flags, strict=True)
+        ]
+
+    @contextmanager
+    def tap(self, wake: Callable[[], None]) -> Iterator[Subscription]:
+        """A bounded queue of the blocks from now on, which is never waited for. `wake` is called on news."""
+        with self._lock:
+            tap = Subscription(self.stream.setup, self._row, limits.BACKLOG_SECONDS, False, self._remove)
+            self._taps[tap] = wake
+            if self.ended:
+                tap.finish()
+                wake()
+        with tap:
+            yield tap
+
+    def _remove(self, tap: Subscription) -> None:
+        with self._lock:
+            del self._taps[tap]
+
+    def _run(self) -> None:
+        try:
+            with self._queue, suppress(BiosocError):  # the station reports why a stream failed
+                for block in self._queue:
+                    self._pass_on(block)
+                    self._take(block)
+        except Exception:
+            log.exception("the live view failed")
+        finally:
+            with self._lock:
+                self.ended = True
+                for tap, wake in self._taps.items():
+                    tap.finish()
+                    wake()
+
+    def _pass_on(self, block: Block) -> None:
+        with self._lock:
+            delivery, self._row = Delivery(self._row, block), block.end
+            for tap, wake in self._taps.items():
+                tap.put(delivery)
+                wake()
+
+    def _take(self, block: Block) -> None:
+        self.history.append(block.row, block.volts() * 1e6)
+        self._monitor.feed(block.samples, block.setup.volts_per_count)
+        self._missing_until.update({gap.chip: gap.row + gap.length for gap in block.gaps})
+        if block.events:
+            self.events = (*self.events, *block.events)[-_EVENTS_SHOWN:]
+            self.triggers.extend(row for row, *kind in block.events if tuple(kind) == self._trigger)
+
+
+@lru_cache(maxsize=1)
+def _described(setup: Setup) -> list[dict[str, Any]]:
+    return [
+        channel._asdict()
+        | {"gain": setup.profile.read(setup.registers[channel.chip], "gain", channel.channel)}
+        for channel in setup.channels
+    ]

@@ -1,0 +1,1 @@
+"""`connect` and `Device`: the user's side of the engine."""

@@ -1,0 +1,1 @@
+"""Finds what keeps a device from working."""

@@ -1,0 +1,1 @@
+"""The loop that owns the bridge, with its sources, clock, events, offsets and recorder."""

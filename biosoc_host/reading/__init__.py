@@ -1,0 +1,1 @@
+"""The public `Recording`, and the views of it."""

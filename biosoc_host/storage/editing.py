@@ -1,0 +1,73 @@
+"""An HDF5 file that is open for changes, which reach the disk one commit at a time."""
+
+import signal
+import threading
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import h5py
+
+from biosoc_host.storage.claims import CAN_RENAME_OPEN_FILES
+from biosoc_host.storage.disk import DiskFile
+from biosoc_host.storage.journaled import JournaledFile
+from biosoc_host.storage.layout import HDF5_VERSIONS
+
+_STOP_SIGNALS: list[int] = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
+]
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Puts off Ctrl-C and its like. HDF5 calls back into Python, where an exception would wreck it."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    arrived: list[int] = []
+    handlers = {number: handler for number in _STOP_SIGNALS if callable(handler := signal.getsignal(number))}
+    for number in handlers:
+        signal.signal(number, lambda number, _: arrived.append(number))
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for number in arrived:
+            handlers[number](number, None)
+
+
+class Editor:
+    def __init__(self, path: Path, journal: DiskFile, file_id: str) -> None:
+        """`journal` is the caller's claim on `path`, and stays the caller's to release."""
+        disk = DiskFile(path, writable=True)
+        try:
+            if CAN_RENAME_OPEN_FILES:
+                disk.lock(shared=True)
+            self.storage = JournaledFile(disk, journal, file_id.encode())
+            self.file = h5py.File(self.storage, "r+", libver=HDF5_VERSIONS, rdcc_nbytes=0)
+        except BaseException:
+            disk.close()
+            raise
+        self.close = weakref.finalize(self, _close, self.file, self.storage, disk)
+        """Drops what was not committed. Runs at exit at the latest, while HDF5 can still call into Python."""
+
+    def commit(self) -> None:
+        self.file.flush()
+        self.storage.commit()
+
+    def finish(self, state: str) -> None:
+        self.file.attrs.modify("state", state)
+        self.file.close()
+        self.storage.commit()
+        self.storage.trim()
+        self.close()
+
+
+def _close(file: h5py.File, storage: JournaledFile, disk: DiskFile) -> None:
+    storage.discard()
+    try:
+        file.close()
+    finally:
+        disk.close()

@@ -1,0 +1,83 @@
+"""Closes a recording that a crash left open."""
+
+from collections.abc import Iterable
+from contextlib import closing
+from pathlib import Path
+
+from biosoc_host.errors import BiosocError, InputError, RecordingError
+from biosoc_host.files import PathLike
+from biosoc_host.storage import claims
+from biosoc_host.storage.disk import DiskFile, sync_folder
+from biosoc_host.storage.editing import Editor, uninterrupted
+from biosoc_host.storage.journal import journal_path
+from biosoc_host.storage.journaled import apply, latest_commit
+from biosoc_host.storage.part import Part, all_parts
+
+
+def needs_recovery(path: PathLike) -> bool:
+    """Whether this is a recording that was never closed and that nobody is writing."""
+    try:
+        parts = all_parts(Path(path))
+    except BiosocError:
+        return False
+    return any(map(_left_open, parts)) and not any(claims.is_being_written(part.path) for part in parts)
+
+
+def recover(path: PathLike) -> bool:
+    """Completes a commit that was cut short, and marks the file `recovered`. False if it needed nothing.
+
+    Every committed row is kept. This can be repeated, and can itself be cut short. The first file of a split
+    recording stands for all of them.
+    """
+    parts = all_parts(Path(path))
+    refuse_if_live(parts)
+    left_open = [part.path for part in parts if _left_open(part)]
+    for file in left_open:
+        try:
+            _recover_file(file)
+        except OSError as error:
+            raise RecordingError(
+                f"cannot recover {file}: {error.strerror or error}; copy it with its journal to a disk "
+                "that has room and can be written, and recover it there"
+            ) from error
+    return bool(left_open)
+
+
+def refuse_if_live(parts: Iterable[Part]) -> None:
+    for part in parts:
+        if claims.is_being_written(part.path):
+            raise claims.still_written(part.path)
+        if part.unfinished and claims.is_open_elsewhere(part.path):
+            raise InputError(
+                f"{part.path} is open in another program, and may still be being written: close it first"
+            )
+
+
+def _recover_file(path: Path) -> None:
+    journal = claims.claim(path)
+    mended = False
+    try:
+        sync_folder(journal.path.parent)
+        mend(path, journal)
+        mended = True
+    finally:
+        claims.release(journal, remove=mended or not journal.size)
+
+
+def mend(path: Path, journal: DiskFile) -> int:
+    """Recovers a file that the caller has claimed, and returns its number of rows."""
+    with uninterrupted():
+        with closing(DiskFile(path, writable=True)) as file:
+            if commit := latest_commit(journal, file):
+                journal.sync()  # its writer may have died before that
+                apply(commit, file)
+        part = Part(path)
+        part.close()
+        if part.unfinished:
+            with closing(Editor(path, journal, part.attributes.get("file_id", ""))) as editor:
+                editor.finish("recovered")
+    return part.rows
+
+
+def _left_open(part: Part) -> bool:
+    return part.unfinished or journal_path(part.path).exists()
