@@ -1,6 +1,7 @@
 """The emulator as a byte pipe. It keeps the time, real or simulated, and stages the timed faults."""
 
 import math
+import threading
 import time
 from collections.abc import Mapping
 from fractions import Fraction
@@ -25,7 +26,7 @@ _LISTENER_FIRST_COUNT = 0xFF00
 
 
 class EmulatorPort(Port):
-    emulated = True
+    emulated = can_wake = True
 
     def __init__(self, options: Options, profile: Profile, name: str = "emu") -> None:
         self.name = name
@@ -36,6 +37,8 @@ class EmulatorPort(Port):
         self._faults = Faults(options)
         self.notes = tuple(self._chips.analog.notes) if self._chips.analog else ()
         self._output = b""
+        self._latency = FLUSH_SECONDS
+        self._woken = threading.Event()
         self._stalled_until = self._away_until = self._timers_since = -math.inf
         self._timers: dict[str, float] = {}
         self._handle_is_stale = False
@@ -65,14 +68,21 @@ class EmulatorPort(Port):
         if not limit:
             self._pass_time(deadline, 0)
         elif self.realtime and self._bridge.stream and not self._output:
-            gathered = min(self._drained_until + _GATHER_SECONDS, deadline - timeout / 2)
+            gathered = min(self._drained_until + min(self._latency, _GATHER_SECONDS), deadline - timeout / 2)
             if gathered > self.clock():
                 self._pass_time(gathered, _TRANSFER_BYTES)
-        while not self._collect(limit) and self.clock() < deadline:
+        while not self._collect(limit) and self.clock() < deadline and not self._woken.is_set():
             self._wait(deadline)
+        self._woken.clear()
         self._drained_until = self.clock()
         data, self._output = self._output[:limit], self._output[limit:]
         return data
+
+    def wake(self) -> None:
+        self._woken.set()
+
+    def set_latency(self, seconds: float) -> None:
+        self._latency = seconds
 
     def _collect(self, limit: int) -> bool:
         self._check_cable()
@@ -83,14 +93,14 @@ class EmulatorPort(Port):
 
     def _pass_time(self, until: float, drained: float) -> None:
         if self.realtime:
-            time.sleep(max(until - self.clock(), 0))
+            self._woken.wait(max(until - self.clock(), 0))
         self._run(self.clock() if self.realtime else until, drained)
 
     def _wait(self, deadline: float) -> None:
         if self._bridge.now < self._stalled_until:
             due = min(self._stalled_until, deadline)
         elif self.realtime or not self._bridge.stream:
-            due = min(self._bridge.next_output(FLUSH_SECONDS), deadline)
+            due = min(self._bridge.next_output(min(self._latency, 0.02)), deadline)
         else:
             due = self._bridge.next_output(self._stride())
         self._pass_time(due, _TRANSFER_BYTES if self.realtime else math.inf)

@@ -32,6 +32,8 @@ class Port(ABC):
     realtime = True
     """False if data wait for the reader, so that no pause can lose any."""
     can_reopen = True
+    can_wake = False
+    """Whether `wake` works. If not, whoever has other work must read with short timeouts."""
     notes: tuple[str, ...] = ()
     """What the user should be told about how it was opened."""
 
@@ -51,6 +53,12 @@ class Port(ABC):
     def arrival(self) -> float:
         """The `clock` time at which the bytes of the latest `read` reached the host."""
         return self.clock()
+
+    def wake(self) -> None:  # noqa: B027
+        """Make the `read` that is waiting, or else the next one, return at once. Any thread may call this."""
+
+    def set_latency(self, seconds: float) -> None:  # noqa: B027
+        """Say how many `seconds` data may wait before `read` returns them. A longer wait costs less."""
 
     def reopen(self) -> None:
         """Try once to reach the same bridge again. Raises `DisconnectedError` while it is away."""
