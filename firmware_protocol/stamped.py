@@ -43,7 +43,7 @@ class StampedDecoder:
     def __init__(self, chips: Iterable[int], unsigned: ArrayLike = False) -> None:
         self._builder = RowBuilder(chips, unsigned)
         self.chips = self._builder.chips
-        self.astray: set[int] = set()
+        self.out_of_step: set[int] = set()
         """Chips whose counters left the bridge's, as after a reset. They are refused until `readmit`."""
         self.diagnoses: list[str] = []
         """A sentence for each lasting fault that was seen, each told once."""
@@ -61,6 +61,11 @@ class StampedDecoder:
     def absent(self) -> set[int]:
         """Chips that sent nothing in the latest rows, though bridge and link lost nothing."""
         return {chip for chip, rows in self._streaks[Cause.SILENT].items() if rows >= PERSISTENT}
+
+    @property
+    def astray(self) -> set[int]:
+        """The former name of `out_of_step`."""
+        return self.out_of_step
 
     def restart(self, row: int) -> None:
         """Expect a new stream whose frame 0 is `row`. Chips that are refused stay so."""
@@ -83,7 +88,7 @@ class StampedDecoder:
     def readmit(self, chip: int, row: int) -> None:
         """Accept a chip's packets again from `row` on."""
         self._admitted[chip] = row
-        self.astray.discard(chip)
+        self.out_of_step.discard(chip)
         self._doubled.discard(chip)
         self._streaks[Cause.OUT_OF_STEP][chip] = self._streaks[Cause.DUPLICATE][chip] = 0
         self._usual = None
@@ -229,7 +234,7 @@ class StampedDecoder:
         trusted = heard[rows[heard] >= self._admitted[chip]]
         refusal = Cause.DUPLICATE if chip in self._doubled else Cause.OUT_OF_STEP
         causes[heard[: len(heard) - len(trusted)]] = refusal
-        for cause, chips in ((Cause.OUT_OF_STEP, self.astray), (Cause.DUPLICATE, self._doubled)):
+        for cause, chips in ((Cause.OUT_OF_STEP, self.out_of_step), (Cause.DUPLICATE, self._doubled)):
             onset, self._streaks[cause][chip] = _onset(causes[trusted] == cause, self._streaks[cause][chip])
             if onset is not None:
                 causes[trusted[onset:]] = cause

@@ -75,7 +75,7 @@ def test_a_flipped_header_bit_costs_one_packet(batch, bit):
     stream[13] = record(4, 1, header=0xFF910004 ^ 1 << bit)
     decoder = StampedDecoder(CHIPS)
     assert causes_of(feed(decoder, stream, batch), 10) == {(4, 1): "damaged packet"}
-    assert not decoder.astray
+    assert not decoder.out_of_step
 
 
 @BATCHES
@@ -110,14 +110,14 @@ def test_a_reset_chip_stays_refused_until_it_is_readmitted(batch):
         record(row, chip, 5 * (chip == 1)) for row in range(5, 12) for chip in CHIPS
     ]
     blocks = feed(decoder, stream + records(range(12, 15), sync=12), batch, status(20, sync=12))
-    assert decoder.astray == {1}
+    assert decoder.out_of_step == {1}
     assert "chip 1 is out of step" in decoder.diagnoses[0]
     decoder.readmit(1, 17)
     blocks += feed(decoder, records(range(15, 20), sync=12), batch, status(20, sync=12))
     causes = causes_of(blocks, 20)
     assert causes.keys() == {(row, 1) for row in range(5, 17)}
     assert {causes[row, 1] for row in range(7, 17)} == {"chip out of step"}
-    assert not decoder.astray
+    assert not decoder.out_of_step
 
 
 def test_an_excluded_chip_is_refused_but_not_absent():
