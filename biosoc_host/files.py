@@ -17,10 +17,20 @@ log = logging.getLogger(__name__)
 PathLike = str | os.PathLike[str]
 
 
+def expanded(path: PathLike) -> Path:
+    """`path` with a leading `~` replaced by the home folder."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser fails on ~name.h5)
+
+
+def absolute(path: PathLike) -> Path:
+    """`path` with `~` expanded, and independent of the working folder from now on. Links are not followed."""
+    return expanded(path).absolute()
+
+
 def read_text(path: PathLike, what: str, limit: int = 4 * MAX_TEXT) -> str:
     """A text file of up to `limit` bytes, in any common encoding. `what` names its kind in messages."""
     try:
-        with Path(path).open("rb") as file:
+        with expanded(path).open("rb") as file:
             data = file.read(limit + 1)
     except OSError as error:
         raise InputError(f"cannot read {what} {path}: {error.strerror}") from None
@@ -44,8 +54,8 @@ def load_profile(source: Profile | PathLike | None) -> Profile:
 
 
 def check_new(path: PathLike, overwrite: bool) -> Path:
-    """Refuse a path that cannot become a new file, before any work is done for it."""
-    path = Path(path)
+    """Refuse a path that cannot become a new file, before any work is done for it. Returns it absolute."""
+    path = expanded(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder: give the name of a file")
     if not path.parent.is_dir():
@@ -56,7 +66,7 @@ def check_new(path: PathLike, overwrite: bool) -> Path:
         raise InputError(f"{path} is not a regular file: choose another name")
     if os.path.lexists(path) and not overwrite:
         raise _exists(path)
-    return path
+    return path.absolute()
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """biosoc info"""
 
 import json
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from firmware_protocol.text import printable
 
 LISTED = 10
 """Entries of a table that are shown as text."""
+NAMED = 4
+"""Channels that the line about clipping names."""
 STEADY_CLOCK_SECONDS = 60
 
 
@@ -22,21 +25,21 @@ STEADY_CLOCK_SECONDS = 60
 @click.argument("file", type=click.Path(path_type=Path))
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with every gap and event.")
 def command(file: Path, as_json: bool) -> None:
-    """Describe a recording: rate, length, channels, gaps and events.
+    """Describe a recording: rate, length, channels, gaps, clipping and events.
 
-    FILE may still be growing. The first file of a split recording stands for all its parts. No samples are
-    read: `biosoc verify` does that.
+    FILE may still be growing. The first file of a split recording stands for all its parts. The samples
+    are not checked: `biosoc verify` does that.
     """
     with open_recording(file) as recording:
         summary = summarize(recording)
         if as_json:
             click.echo(json.dumps(summary, indent=2, default=str))
         else:
-            click.echo("\n".join(printable(line).rstrip() for line in _describe(recording, summary)))
+            click.echo("\n".join(printable(line).rstrip() for line in _describe(file, recording, summary)))
 
 
-def _describe(recording: Recording, summary: Mapping[str, Any]) -> Iterator[str]:
-    yield from _aligned(_overview(recording, summary))
+def _describe(file: Path, recording: Recording, summary: Mapping[str, Any]) -> Iterator[str]:
+    yield from _aligned(_overview(file, recording, summary))
     yield ""
     yield from _aligned([("label", "chip", "channel", "kind", "nV/count", "flags"), *_channels(recording)])
     lost = [
@@ -53,20 +56,46 @@ def _describe(recording: Recording, summary: Mapping[str, Any]) -> Iterator[str]
         )
         for row, column, scale, rows in recording.scale_changes
     ]
+    clipped = [
+        (
+            _time(recording, row),
+            recording.channels[column].label,
+            f"for {format_duration(length / recording.sample_rate)}",
+        )
+        for row, length, column, _ in (recording.clipped if summary["clipped"] else ())
+    ]
+    steps = [
+        (
+            _time(recording, row),
+            recording.channels[column].label,
+            f"{volts * 1e3:+.4g} mV",
+            f"({rows} rows uncertain)",
+        )
+        for row, column, volts, _, rows in recording.offset_steps
+        if row >= 0
+    ]
     yield from _section("gaps", lost)
+    yield from _section("clipping", clipped)
+    yield from _section("offset steps", steps)
     yield from _section("events", events)
     yield from _section("changes of gain", changes)
     yield from _section("metadata", [(key, _value(value)) for key, value in recording.metadata.items()], None)
 
 
-def _overview(recording: Recording, summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+def _overview(file: Path, recording: Recording, summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     parts = f" in {len(recording.paths)} parts" if len(recording.paths) > 1 else ""
-    yield "file", f"{recording.path}, {format_size(summary['bytes'])}{parts}"
+    yield "file", f"{file}, {format_size(summary['bytes'])}{parts}"
     if summary["part"] > 1:
         yield "part", f"{summary['part']} of a split recording, from row {recording.first_row} of its stream"
     yield "state", _state(recording.state, summary["being_written"])
     yield "device", recording.device + (" (emulated: not from a chip)" if recording.emulated else "")
-    yield "start", recording.start_time.isoformat(" ", "seconds")
+    zone = f" ({recording.time_zone})" if recording.time_zone else ""
+    yield "start", recording.start_time.isoformat(" ", "seconds") + zone
+    if recording.end_reason:
+        yield (
+            "end",
+            f"{recording.local_time(recording.rows).isoformat(' ', 'seconds')}: {recording.end_reason}",
+        )
     yield "length", f"{format_duration(recording.duration)}, {recording.rows} rows"
     yield "rate", f"{recording.sample_rate:.10g} Hz"
     if rate := summary["measured_rate"]:
@@ -82,7 +111,21 @@ def _overview(recording: Recording, summary: Mapping[str, Any]) -> Iterator[tupl
         if count
         else "none",
     )
+    yield "clipping", _clipping(recording) if summary["clipped"] is not None else "not stored: see the flags"
     yield "events", str(len(recording.events) or "none")
+
+
+def _clipping(recording: Recording) -> str:
+    rows: Counter[int] = Counter()
+    for span in recording.clipped:
+        rows[span.column] += span.length
+    worst = [
+        f"{recording.channels[column].label} for {format_duration(length / recording.sample_rate)}"
+        for column, length in rows.most_common(NAMED)
+    ]
+    return (
+        ", ".join(worst) + (f" and {len(rows) - NAMED} more channels" if len(rows) > NAMED else "") or "none"
+    )
 
 
 def _state(state: str, being_written: bool) -> str:

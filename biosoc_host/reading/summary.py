@@ -5,22 +5,28 @@ from typing import Any
 
 from biosoc_host.dsp.quality import FLAGS
 from biosoc_host.model import ClockPoint
-from biosoc_host.reading.recording import Recording
 from biosoc_host.storage.claims import is_being_written
 from biosoc_host.storage.gaps import spans
+from biosoc_host.storage.reader import StoredRecording
 
 MIN_CLOCK_SECONDS = 0.5
+SCANNED_SAMPLES = 2**27
+"""An older recording is searched for clipping only if it is no larger, which takes a few seconds."""
 LASTING = 0.1
 """A channel counts as flat or hum-ridden if it was for this share of the time. Any clipping counts."""
 
 
-def summarize(recording: Recording) -> dict[str, Any]:
+def summarize(recording: StoredRecording) -> dict[str, Any]:
     """The root attributes under their own names, and the rest of what `biosoc info` tells, as JSON values."""
     rate = measured_rate(recording.clock)
     channels = list(zip(recording.channels, recording.quality, strict=True))
+    quick = recording.clipping_is_stored or recording.rows * len(channels) <= SCANNED_SAMPLES
     return {
         **recording.attributes,
         "state": recording.state,
+        "end_reason": recording.end_reason,
+        "time_zone": recording.time_zone,
+        "end_time": recording.local_time(recording.rows).isoformat(),
         "being_written": any(map(is_being_written, recording.paths)),
         "files": [str(path) for path in recording.paths],
         "bytes": sum(path.stat().st_size for path in recording.paths),
@@ -34,6 +40,8 @@ def summarize(recording: Recording) -> dict[str, Any]:
         "gaps": [gap._asdict() for gap in recording.gaps],
         "events": [event._asdict() for event in recording.events],
         "scale_changes": [change._asdict() for change in recording.scale_changes],
+        "offset_steps": [step._asdict() for step in recording.offset_steps],
+        "clipped": [span._asdict() for span in recording.clipped] if quick else None,
         "metadata": dict(recording.metadata),
     }
 

@@ -12,7 +12,7 @@ import h5py
 from biosoc_host.storage.claims import CAN_RENAME_OPEN_FILES
 from biosoc_host.storage.disk import DiskFile
 from biosoc_host.storage.journaled import JournaledFile
-from biosoc_host.storage.layout import HDF5_VERSIONS
+from biosoc_host.storage.layout import HDF5_VERSIONS, attribute_text
 
 _STOP_SIGNALS: list[int] = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
@@ -57,7 +57,10 @@ class Editor:
         self.file.flush()
         self.storage.commit()
 
-    def finish(self, state: str) -> None:
+    def finish(self, state: str, reason: str) -> None:
+        """Commits the file's last `state` and the `reason` for its end, and closes it."""
+        if "end_reason" in self.file.attrs:
+            self.file.attrs.modify("end_reason", attribute_text(reason))
         self.file.attrs.modify("state", state)
         self.file.close()
         self.storage.commit()

@@ -7,14 +7,14 @@ import uuid
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from biosoc_host.dsp.quality import FLAGS
-from biosoc_host.model import MAX_EVENT_LABEL, Setup
+from biosoc_host.model import MAX_EVENT_LABEL, Block, Setup
 from biosoc_host.version import __version__
 from firmware_protocol.blocks import MISSING, MISSING_DAC
 from firmware_protocol.text import MAX_LABEL
@@ -23,6 +23,8 @@ FORMAT = "biosoc"
 FORMAT_VERSION = 1
 STATES = ("recording", "recovered", "complete")
 """A split recording has the earliest of its parts' states in this list."""
+INTERRUPTED = "interrupted"
+"""The `end_reason` of a file that its writer never closed."""
 HDF5_VERSIONS = ("v110", "v110")
 """The first release whose chunk index has checksums, and the oldest that must read our files."""
 
@@ -34,22 +36,23 @@ def _text(size: int) -> Any:
 
 _ROW = ("row", "<i8")
 _CHIP = ("chip", "<i4")
+_COLUMN = ("column", "<i4")
+_UNCERTAIN = ("uncertain_rows", "<i8")
 _SCALE = ("volts_per_count", "<f8")
 _REGISTER = [_CHIP, ("address", "<i4"), ("value", "<i4")]
 CHANNELS = np.dtype([("label", _text(4 * MAX_LABEL)), _CHIP, ("channel", "<i4"), ("kind", _text(16)), _SCALE])
 REGISTERS = np.dtype(_REGISTER)
 QUALITY = np.dtype([(name, "<f8") for name in ("judged", *FLAGS)])
 LOGS = {
-    "scale": np.dtype([_ROW, ("column", "<i4"), _SCALE, ("uncertain_rows", "<i8")]),
+    "scale": np.dtype([_ROW, _COLUMN, _SCALE, _UNCERTAIN]),
+    "offset_steps": np.dtype([_ROW, _COLUMN, ("volts", "<f8"), ("time_constant", "<f8"), _UNCERTAIN]),
+    "clipped": np.dtype([_ROW, ("length", "<i8"), _COLUMN]),
     "gaps": np.dtype([_ROW, ("length", "<i8"), _CHIP, ("cause", _text(128))]),
     "events": np.dtype([_ROW, ("label", _text(4 * MAX_EVENT_LABEL)), ("source", _text(64))]),
     "settings/writes": np.dtype([_ROW, *_REGISTER]),
     "clock": np.dtype([_ROW, ("time", "<f8")]),
 }
 """The tables that grow during a recording. Their fields are those of the tuples in `model`."""
-_TEXTS = ("metadata", "settings/profile", "settings/calibrations")
-TABLES = (*LOGS, "channels", "quality", "settings/registers", *_TEXTS)
-"""Every dataset but /samples and /dac."""
 DEFAULTS: dict[str, Any] = {
     "first_row": 0,
     "filter_delay": 0.0,
@@ -62,6 +65,9 @@ DEFAULTS: dict[str, Any] = {
 """For root attributes that a file from another program lacks."""
 CHUNK_COLUMNS = 10
 _LOG_CHUNK = 256
+_LOG_CHUNK_BYTES = 2**15
+_ATTRIBUTE_TEXT = _text(255)
+"""Of a fixed size, so that it has a checksum and can be changed on a full disk."""
 _CHECKED_TEXTS = ("format", "start_time", "device", "software_version", "recording_id", "file_id")
 
 
@@ -72,6 +78,29 @@ class Placement(NamedTuple):
     part: int
     first_row: int
     start_time: datetime
+    time_zone: str
+
+
+class GrowingTable(Protocol):
+    """The source of a table that is derived from the stream. Older files lack it, and then read as empty.
+
+    Entries have a field `row`, which counts the rows of the blocks. The writer stores it from the first row
+    of the part in which the entry became known, and `StoredRecording.table` joins the parts.
+    """
+
+    @property
+    def name(self) -> str:
+        """Of the dataset."""
+
+    @property
+    def dtype(self) -> np.dtype[np.void]:
+        """Of an entry. A field may be an array, such as one with a value for each channel."""
+
+    def feed(self, block: Block) -> NDArray[np.void]:
+        """The entries that this block completes. Blocks come in order, and may have holes between them."""
+
+    def finish(self) -> NDArray[np.void]:
+        """The entries that are left at the end of the recording."""
 
 
 def to_table(entries: Iterable[Sequence[Any]], dtype: np.dtype[Any]) -> NDArray[Any]:
@@ -90,6 +119,11 @@ def _encode(text: str, limit: int | None = None) -> bytes:
     return text.encode(errors="replace").replace(b"\0", b"?")[:limit].decode(errors="ignore").encode()
 
 
+def attribute_text(text: str) -> NDArray[Any]:
+    """The value of `end_reason` or `time_zone`."""
+    return np.array(_encode(text, _ATTRIBUTE_TEXT.itemsize - 1), _ATTRIBUTE_TEXT)
+
+
 def plain(value: Any) -> Any:
     """A value from h5py as Python's own."""
     if isinstance(value, np.generic | np.ndarray):
@@ -102,8 +136,10 @@ def text_checksum(attributes: Mapping[str, Any]) -> int:
     return zlib.crc32(b"\0".join(_encode(str(attributes.get(name, ""))) for name in _CHECKED_TEXTS))
 
 
-def empty_file(setup: Setup, placement: Placement, chunk_rows: int) -> tuple[bytes, str]:
-    """A recording with no rows yet, and its `file_id`."""
+def empty_file(
+    setup: Setup, placement: Placement, chunk_rows: int, logs: Mapping[str, np.dtype[Any]]
+) -> tuple[bytes, str]:
+    """A recording with no rows yet and these growing tables, and its `file_id`."""
     image = io.BytesIO()
     # The superblock of HDF5 1.10 has an "open for writing" flag that would lock readers out after a crash.
     # That of 1.8 has none, and stays when the file is opened again.
@@ -111,14 +147,17 @@ def empty_file(setup: Setup, placement: Placement, chunk_rows: int) -> tuple[byt
     attributes = _attributes(setup, placement)
     with h5py.File(image, "r+", libver=HDF5_VERSIONS) as file:
         file.attrs.update(attributes)
+        for name, text in {"end_reason": "", "time_zone": placement.time_zone}.items():
+            file.attrs.create(name, attribute_text(text), dtype=h5py.Datatype(_stored_type(_ATTRIBUTE_TEXT)))
         columns = len(setup.channels)
         # Neighbouring rows resemble each other, and deflate finds that only in narrow chunks.
         width = math.ceil(columns / math.ceil(columns / CHUNK_COLUMNS))
         cells = {"shape": (0, columns), "shuffle": True}
         _create(file, "samples", np.dtype("<i4"), chunks=(chunk_rows, width), fillvalue=MISSING, **cells)
         _create(file, "dac", np.dtype("<u2"), chunks=(chunk_rows, columns), fillvalue=MISSING_DAC, **cells)
-        for name, log in LOGS.items():
-            _create(file, name, log, (0,), chunks=(_LOG_CHUNK,))
+        for name, log in logs.items():
+            entries = min(max(_LOG_CHUNK_BYTES // log.itemsize, 1), _LOG_CHUNK)
+            _create(file, name, log, (0,), chunks=(entries,))
         file.create_dataset("quality", data=np.zeros(columns, QUALITY), chunks=(columns,), fletcher32=True)
         _store_setup(file, setup)
     return image.getvalue(), attributes["file_id"]
@@ -126,7 +165,6 @@ def empty_file(setup: Setup, placement: Placement, chunk_rows: int) -> tuple[byt
 
 def _attributes(setup: Setup, placement: Placement) -> dict[str, Any]:
     rate = setup.rate.limit_denominator(10**12)
-    start_time = placement.start_time
     attributes = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -136,7 +174,7 @@ def _attributes(setup: Setup, placement: Placement) -> dict[str, Any]:
         "sample_rate": float(setup.rate),
         "rate_numerator": np.int64(rate.numerator),
         "rate_denominator": np.int64(rate.denominator),
-        "start_time": (start_time if start_time.tzinfo else start_time.astimezone()).isoformat(),
+        "start_time": placement.start_time.isoformat(),
         "first_row": np.int64(placement.first_row),
         "filter_delay": setup.filter_delay,
         "device": _encode(setup.device).decode(),

@@ -13,10 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from biosoc_host.errors import BiosocError, InputError, RecordingError
-from biosoc_host.model import Channel, ScaleChange, to_volts
+from biosoc_host.model import Channel, OffsetStep, ScaleChange, to_volts
 from biosoc_host.storage import layout
 from biosoc_host.storage.editing import uninterrupted
 from biosoc_host.storage.split import later_parts
+from biosoc_host.storage.steps import add_stored_steps
 from biosoc_host.storage.view import View
 from firmware_protocol.text import shown
 
@@ -39,9 +40,7 @@ class Part:
         self._real_path = path.resolve()
         self._view: View | None = View(path)
         try:
-            self.attributes, self._lengths, (self.rows, self.columns) = self.attempt(
-                self._survey, "its header"
-            )
+            self.attributes, self.tables, (self.rows, self.columns) = self.attempt(self._survey, "its header")
         except BaseException:
             self.close()
             raise
@@ -90,7 +89,7 @@ class Part:
             out[done : done + step] = self.rows_of(name, rows, slice(span.start, span.stop))[:, chosen]
 
     def read_volts(self, first: int, out: NDArray[np.float64], columns: Sequence[int]) -> None:
-        """Fills `out`, (rows, len(columns)), each stretch by the scale then in force."""
+        """Fills `out`, (rows, len(columns)), each stretch by the scale then in force, and with the steps."""
         counts = np.empty(out.shape, np.int32)
         self.read("samples", first, counts, columns)
         scales = np.array([channel.volts_per_count for channel in self.channels])
@@ -105,6 +104,10 @@ class Part:
         for row, column, _, uncertain in changes:
             if row + uncertain > first:
                 out[max(row - first, 0) : row + uncertain - first, np.equal(columns, column)] = np.nan
+        step = max(_PIECE_SAMPLES // self.columns, 1)
+        for done in range(0, len(out) if len(self.offset_steps) else 0, step):
+            rate = self.attributes["sample_rate"]
+            add_stored_steps(out[done : done + step], first + done, rate, columns, self.offset_steps)
 
     def table(self, name: str, fields: Sequence[str]) -> Iterator[tuple[Any, ...]]:
         """The named fields of each entry. A table that the file lacks is empty."""
@@ -117,7 +120,7 @@ class Part:
         return [layout.plain(text) for piece in self.pieces(name) for text in piece]
 
     def pieces(self, name: str) -> Iterator[NDArray[Any]]:
-        entries = range(self._lengths.get(name, 0))
+        entries = range(self.tables.get(name, 0))
         for start in entries[::_PIECE_ENTRIES]:
             yield self.rows_of(name, entries[start : start + _PIECE_ENTRIES])
 
@@ -131,6 +134,13 @@ class Part:
         if not all(0 <= change.column < self.columns for change in changes):
             raise self._unreadable("/scale")
         return sorted(changes, key=lambda change: change.row)
+
+    @cached_property
+    def offset_steps(self) -> NDArray[np.void]:
+        steps = np.array(list(self.table("offset_steps", OffsetStep._fields)), layout.LOGS["offset_steps"])
+        if not ((steps["column"] >= 0) & (steps["column"] < self.columns)).all():
+            raise self._unreadable("/offset_steps")
+        return steps
 
     def _reopen(self) -> View:
         self._view = View(self._real_path)
@@ -157,7 +167,7 @@ class Part:
         attributes = layout.DEFAULTS | attributes
         datetime.fromisoformat(attributes["start_time"])
         rows, columns = view["samples"].shape
-        lengths = {name: len(view.file[name]) for name in layout.TABLES if name in view.file}
+        lengths = view.table_lengths()
         sound = 0 < attributes["sample_rate"] < math.inf and 0 < columns == lengths["channels"]
         if not sound or attributes["state"] not in layout.STATES:
             raise self._unreadable("its header")

@@ -1,7 +1,7 @@
 """Writes one file of a recording."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from biosoc_host.errors import BiosocError
-from biosoc_host.model import Block, RegisterWrite, ScaleChange, Setup
+from biosoc_host.model import BadSpan, Block, RegisterWrite, ScaleChange, Setup
 from biosoc_host.storage import claims, layout
 from biosoc_host.storage.chunks import Appender
 from biosoc_host.storage.editing import Editor
 from biosoc_host.storage.gaps import continues
 from biosoc_host.storage.recovery import mend
+from biosoc_host.storage.steps import StepLog
 from firmware_protocol.blocks import Gap
 
 
@@ -23,11 +24,18 @@ class PartWriter:
     """Takes blocks in stream rows, and stores them in rows of the file. Disk trouble is raised as OSError."""
 
     def __init__(
-        self, path: Path, setup: Setup, placement: layout.Placement, chunk_rows: int, *, overwrite: bool
+        self,
+        path: Path,
+        setup: Setup,
+        placement: layout.Placement,
+        chunk_rows: int,
+        logs: Mapping[str, np.dtype[Any]],
+        *,
+        overwrite: bool,
     ) -> None:
         self.path = path
         self.first_row = placement.first_row
-        image, file_id = layout.empty_file(setup, placement, chunk_rows)
+        image, file_id = layout.empty_file(setup, placement, chunk_rows, logs)
         self._journal = claims.claim(path)
         try:
             claims.place(path, image, overwrite=overwrite)
@@ -39,12 +47,15 @@ class PartWriter:
         file = self._editor.file
         tags = itertools.count()
         self._samples, self._dac = Appender(file["samples"], tags), Appender(file["dac"], tags)
-        self._logs = {name: Appender(file[name], tags) for name in layout.LOGS}
+        self._logs = {name: Appender(file[name], tags) for name in logs}
         self._quality = file["quality"]
         self._last_gaps: dict[int, tuple[int, Gap]] = {}
-        self._grown_gaps: dict[int, Gap] = {}
+        self._last_clipped: dict[int, tuple[int, int]] = {}
+        self._grown: dict[tuple[str, int], Sequence[Any]] = {}
+        self._steps = StepLog(setup.steps)
         self._setup = setup
         self._log("scale", self._within_file(setup.rescales))
+        self._log("offset_steps", setup.steps)
 
     @property
     def rows(self) -> int:
@@ -69,17 +80,38 @@ class PartWriter:
         self._log("clock", block.clock)
         self.storage.check()
 
+    def add_clipped(self, spans: Iterable[BadSpan]) -> None:
+        """Logs spans from a `ClipFinder`. One with the row of its column's last span replaces that."""
+        new: list[tuple[int, int, int]] = []
+        for row, length, column, _ in spans:
+            start = max(row, self.first_row)
+            entry = start, row + length - start, column
+            index, last_row = self._last_clipped.get(column, (0, None))
+            if row == last_row:
+                self._grown["clipped", index] = entry
+            else:
+                self._last_clipped[column] = self._logs["clipped"].rows + len(new), row
+                new.append(entry)
+        self._log("clipped", new)
+
+    def add_entries(self, name: str, entries: NDArray[np.void]) -> None:
+        """Adds to the table of a `GrowingTable`."""
+        if len(entries):
+            moved = entries.copy()
+            moved["row"] -= self.first_row
+            self._logs[name].append(moved)
+
     def commit(self, quality: NDArray[Any]) -> None:
         self._flush(quality, final=False)
         self._editor.commit()
 
-    def close(self, quality: NDArray[Any], *, continued: bool) -> None:
+    def close(self, quality: NDArray[Any], reason: str, *, continued: bool) -> None:
         self._flush(quality, final=True)
         self._editor.file.attrs.modify("continued", continued)
-        self._editor.finish("complete")
+        self._editor.finish("complete", reason)
         claims.release(self._journal, remove=True)
 
-    def salvage(self) -> int | None:
+    def salvage(self, reason: str) -> int | None:
         """After a failure: ends the file at its last commit, and returns the stream row that follows.
 
         None if the disk refuses even that. The file then awaits `recover`.
@@ -87,7 +119,7 @@ class PartWriter:
         end = None
         with suppress(OSError, BiosocError):
             self._editor.close()
-            end = self.first_row + mend(self.path, self._journal)
+            end = self.first_row + mend(self.path, self._journal, reason)
         with suppress(OSError):
             self.storage.size = self.path.stat().st_size
         claims.release(self._journal, remove=end is not None)
@@ -99,10 +131,9 @@ class PartWriter:
         claims.release(self._journal, remove=True)
 
     def _flush(self, quality: NDArray[Any], *, final: bool) -> None:
-        for index, gap in self._grown_gaps.items():
-            entry = gap._replace(row=gap.row - self.first_row)
-            self._logs["gaps"].amend(index, layout.to_entry(entry, layout.LOGS["gaps"]))
-        self._grown_gaps.clear()
+        for (name, index), (row, *rest) in self._grown.items():
+            self._logs[name].amend(index, layout.to_entry((row - self.first_row, *rest), layout.LOGS[name]))
+        self._grown.clear()
         for appender in (self._samples, self._dac, *self._logs.values()):
             appender.flush(final=final)
         self._quality[...] = quality
@@ -118,7 +149,7 @@ class PartWriter:
         for gap in gaps:
             index, last = self._last_gaps.get(gap.chip, (0, None))
             if last and continues(gap, last):
-                gap = self._grown_gaps[index] = last._replace(length=last.length + gap.length)
+                gap = self._grown["gaps", index] = last._replace(length=last.length + gap.length)
             else:
                 index = self._logs["gaps"].rows + len(new)
                 new.append(gap)
@@ -137,6 +168,7 @@ class PartWriter:
             if channel.volts_per_count != scales[column]
         ]
         self._log("scale", rescales)
+        self._log("offset_steps", self._steps.update(setup.steps, row))
         writes = () if setup.writes == before.writes else setup.writes
         self._log("settings/writes", [*writes, *_unexplained_writes(before, setup, writes, row)])
 

@@ -4,8 +4,8 @@ import json
 import logging
 import math
 import threading
-from collections.abc import Iterable, Mapping, Sequence
-from datetime import datetime
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import datetime, timedelta, timezone
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
@@ -14,12 +14,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from biosoc_host.errors import InputError
-from biosoc_host.files import PathLike
-from biosoc_host.model import Channel, ClockPoint, Event, RegisterWrite, ScaleChange
-from biosoc_host.storage.gaps import joined
-from biosoc_host.storage.layout import QUALITY, STATES
+from biosoc_host.errors import InputError, RecordingError
+from biosoc_host.files import PathLike, expanded
+from biosoc_host.model import BadSpan, Channel, ClockPoint, Event, OffsetStep, RegisterWrite, ScaleChange
+from biosoc_host.storage.claims import is_being_written
+from biosoc_host.storage.clipping import ClipFinder
+from biosoc_host.storage.gaps import difference, joined, spans, union
+from biosoc_host.storage.layout import INTERRUPTED, QUALITY, STATES
 from biosoc_host.storage.part import Part, ends_early, open_parts, rows_between
+from biosoc_host.storage.steps import joined_steps
 from firmware_protocol.blocks import MISSING, MISSING_DAC, Gap
 from firmware_protocol.profile import Profile, default_profile
 from firmware_protocol.text import shown, suggest
@@ -27,6 +30,8 @@ from firmware_protocol.text import shown, suggest
 logger = logging.getLogger(__name__)
 
 Channels = int | str | Iterable[int | str] | None
+
+_SCAN_SAMPLES = 2**20
 
 
 class StoredRecording:
@@ -40,8 +45,8 @@ class StoredRecording:
         attributes = first.attributes
         self._lock = threading.RLock()
         self._closed = False
-        self.path: Path = first.path
-        self.paths: tuple[Path, ...] = tuple(part.path for part in parts)
+        self.path: Path = first.path.absolute()
+        self.paths: tuple[Path, ...] = tuple(part.path.absolute() for part in parts)
         self.attributes: Mapping[str, Any] = attributes
         """The root attributes of the first file."""
         self.sample_rate: float = float(attributes["sample_rate"])
@@ -57,11 +62,15 @@ class StoredRecording:
         self._parts = [(part.first_row - self.first_row, part) for part in parts]
         self.rows: int = self._parts[-1][0] + parts[-1].rows
         self._absent = rows_between(parts)
+        self.time_zone: str | None = attributes.get("time_zone")
+        """What the recording computer called its zone. None in older files."""
+        self.end_reason: str | None = _end_reason(parts[-1])
+        """Why the recording ended. None while it is being written, and in older files that were closed."""
 
     @classmethod
     def open(cls, path: PathLike, *, parts: bool = True) -> Self:
         """Opens the file at `path`, and with `parts` the later files of a split recording."""
-        files = open_parts(Path(path)) if parts else [Part(Path(path))]
+        files = open_parts(expanded(path)) if parts else [Part(expanded(path))]
         try:
             recording = cls(files)
         except BaseException:
@@ -120,6 +129,80 @@ class StoredRecording:
         return tuple(changes)
 
     @cached_property
+    def offset_steps(self) -> tuple[OffsetStep, ...]:
+        """The steps of the DACs that `volts` adds back, in order. Those before the recording have rows below 0."""
+        with self._lock:
+            tables = [(offset, self._turn_to(part).offset_steps.tolist()) for offset, part in self._parts]
+        return tuple(joined_steps([(row, list(map(OffsetStep._make, table))) for row, table in tables]))
+
+    @property
+    def clipping_is_stored(self) -> bool:
+        """False if `clipped` has to read the samples, as it does for an older recording."""
+        return all("clipped" in part.tables for _, part in self._parts)
+
+    @cached_property
+    def clipped(self) -> tuple[BadSpan, ...]:
+        """The spans in which a channel was at the rail, in order of row. Close ones are joined."""
+        by_column: dict[int, list[range]] = {}
+        for offset, part in self._parts:
+            for row, length, column in self._table(part, "clipped", BadSpan._fields[:3]):
+                # A span can have grown since a file in progress was opened.
+                by_column.setdefault(column, []).append(
+                    range(offset + row, offset + min(row + length, part.rows))
+                )
+        for row, length, column, _ in self._find_clipping():
+            by_column.setdefault(column, []).append(range(row, row + length))
+        found = ((column, rows) for column, ranges in by_column.items() for rows in union(ranges))
+        return tuple(sorted(BadSpan(rows.start, len(rows), column, "clipped") for column, rows in found))
+
+    @cached_property
+    def bad_spans(self) -> tuple[BadSpan, ...]:
+        """Every span in which a column cannot be trusted, in order of row. They lie within the recording."""
+        found = [
+            (gap.row, gap.length, column, "gap")
+            for gap in self.gaps
+            for column, channel in enumerate(self.channels)
+            if channel.chip == gap.chip
+        ]
+        found += [(each.row, each.uncertain_rows, each.column, "gain_change") for each in self.scale_changes]
+        found += [(each.row, each.uncertain_rows, each.column, "offset_step") for each in self.offset_steps]
+        within = (
+            BadSpan(max(row, 0), min(row + length, self.rows) - max(row, 0), column, cause)
+            for row, length, column, cause in found
+        )
+        return tuple(sorted([*self.clipped, *(span for span in within if span.length > 0)]))
+
+    def local_time(self, row: float) -> datetime:
+        """When `row` was delivered, as the clocks showed it where it was recorded, with their offset from UTC.
+
+        `filter_delay` is not taken off. An older file keeps the offset of its start throughout.
+        """
+        moment = self.start_time + timedelta(seconds=float(row / self.rate))
+        offsets = [offset for first, offset in self._utc_offsets if first <= row]
+        return moment.astimezone(timezone(offsets[-1])) if offsets else moment
+
+    @cached_property
+    def _utc_offsets(self) -> list[tuple[int, timedelta]]:
+        changes = [
+            (row, timedelta(seconds=seconds)) for row, seconds in self._log("utc_offsets", ("row", "seconds"))
+        ]
+        for row, part in self._parts[1:]:
+            changes.append(
+                (row, datetime.fromisoformat(part.attributes["start_time"]).utcoffset() or timedelta())
+            )
+        return sorted(changes)
+
+    def table(self, name: str) -> NDArray[np.void] | None:
+        """A growing table of all parts, with `row` counted from the start. None if the files lack it."""
+        pieces = []
+        with self._lock:
+            for offset, part in self._parts:
+                for piece in self._turn_to(part).pieces(name):
+                    piece["row"] += offset
+                    pieces.append(piece)
+        return np.concatenate(pieces) if pieces else None
+
+    @cached_property
     def clock(self) -> tuple[ClockPoint, ...]:
         return tuple(map(ClockPoint._make, self._log("clock", ClockPoint._fields)))
 
@@ -160,7 +243,10 @@ class StoredRecording:
         names = QUALITY.names or ()
         seconds = np.zeros((len(self.channels), len(names)))
         for _, part in self._parts:
-            seconds += self._table(part, "quality", names) or 0
+            with self._lock:
+                for stored in self._turn_to(part).pieces("quality"):
+                    for name in set(names) & set(stored.dtype.names or ()):  # older files have fewer flags
+                        seconds[:, names.index(name)] += stored[name]
         return tuple(dict(zip(names, entry, strict=True)) for entry in seconds.tolist())
 
     def columns(self, channels: Channels = None) -> list[int]:
@@ -221,6 +307,42 @@ class StoredRecording:
                     self._turn_to(part).read(what, start - offset, out[start - first : stop - first], columns)
         return out
 
+    def _find_clipping(self) -> Iterator[BadSpan]:
+        """From the samples of the parts that have no table of it. A span comes again whenever it grows."""
+        older = [range(row, row + part.rows) for row, part in self._parts if "clipped" not in part.tables]
+        if not older or self._never_clipped():
+            return
+        finder = ClipFinder(self.sample_rate, len(self.channels))
+        latest: dict[tuple[int, int], BadSpan] = {}
+        for rows in self._without_outages(older):
+            for first, counts in self._readable_counts(rows, max(_SCAN_SAMPLES // len(self.channels), 1)):
+                latest |= {(span.row, span.column): span for span in finder.feed(first, counts)}
+        yield from latest.values()
+
+    def _never_clipped(self) -> bool:
+        """Whether the writer judged every row, and saw no clipping."""
+        judged = (
+            self.state == "complete" and not self._parts[-1][1].attributes["continued"] and not self._absent
+        )
+        return judged and all(seconds["judged"] and not seconds["clipped"] for seconds in self.quality)
+
+    def _without_outages(self, rows: Sequence[range]) -> list[range]:
+        """Leaves out the rows that every chip lost, which can be days."""
+        chips = {channel.chip for channel in self.channels}
+        return union(
+            span for chip in chips for span in difference(rows, spans(g for g in self.gaps if g.chip == chip))
+        )
+
+    def _readable_counts(self, rows: range, step: int) -> Iterator[tuple[int, NDArray[np.int32]]]:
+        """Pieces with their first rows. Damaged ones are left out: they fail for whoever asks for them."""
+        for first in rows[::step]:
+            piece = range(first, min(first + step, rows.stop))
+            try:
+                yield first, self.read_counts(piece.start, piece.stop)
+            except RecordingError:
+                if step > self.sample_rate:
+                    yield from self._readable_counts(piece, max(step // 8, 1))
+
     def _turn_to(self, part: Part) -> Part:
         """Keeps one file open, however many there are."""
         if self._closed:
@@ -263,6 +385,14 @@ class StoredRecording:
                 f"{shown(channel)} names columns {matches} of {self.path}: choose one by its number"
             )
         return matches[0]
+
+
+def _end_reason(last: Part) -> str | None:
+    if last.attributes["state"] == "complete":
+        return last.attributes.get("end_reason") or None
+    if last.unfinished and is_being_written(last.path):
+        return None
+    return last.attributes.get("end_reason") or INTERRUPTED
 
 
 def _exact_rate(attributes: Mapping[str, Any]) -> Fraction:

@@ -5,19 +5,20 @@ from contextlib import closing
 from pathlib import Path
 
 from biosoc_host.errors import BiosocError, InputError, RecordingError
-from biosoc_host.files import PathLike
+from biosoc_host.files import PathLike, expanded
 from biosoc_host.storage import claims
 from biosoc_host.storage.disk import DiskFile, sync_folder
 from biosoc_host.storage.editing import Editor, uninterrupted
 from biosoc_host.storage.journal import journal_path
 from biosoc_host.storage.journaled import apply, latest_commit
+from biosoc_host.storage.layout import INTERRUPTED
 from biosoc_host.storage.part import Part, all_parts
 
 
 def needs_recovery(path: PathLike) -> bool:
     """Whether this is a recording that was never closed and that nobody is writing."""
     try:
-        parts = all_parts(Path(path))
+        parts = all_parts(expanded(path))
     except BiosocError:
         return False
     return any(map(_left_open, parts)) and not any(claims.is_being_written(part.path) for part in parts)
@@ -29,7 +30,7 @@ def recover(path: PathLike) -> bool:
     Every committed row is kept. This can be repeated, and can itself be cut short. The first file of a split
     recording stands for all of them.
     """
-    parts = all_parts(Path(path))
+    parts = all_parts(expanded(path))
     refuse_if_live(parts)
     left_open = [part.path for part in parts if _left_open(part)]
     for file in left_open:
@@ -64,7 +65,7 @@ def _recover_file(path: Path) -> None:
         claims.release(journal, remove=mended or not journal.size)
 
 
-def mend(path: Path, journal: DiskFile) -> int:
+def mend(path: Path, journal: DiskFile, reason: str = INTERRUPTED) -> int:
     """Recovers a file that the caller has claimed, and returns its number of rows."""
     with uninterrupted():
         with closing(DiskFile(path, writable=True)) as file:
@@ -75,7 +76,7 @@ def mend(path: Path, journal: DiskFile) -> int:
         part.close()
         if part.unfinished:
             with closing(Editor(path, journal, part.attributes.get("file_id", ""))) as editor:
-                editor.finish("recovered")
+                editor.finish("recovered", reason)
     return part.rows
 
 

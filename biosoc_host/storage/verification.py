@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from biosoc_host.errors import RecordingError
+from biosoc_host.files import expanded
 from biosoc_host.storage import gaps, layout
 from biosoc_host.storage.claims import is_being_written
 from biosoc_host.storage.part import Part, all_parts, ends_early, rows_between
@@ -29,7 +30,7 @@ class Problem(NamedTuple):
 def verify(path: Path, progress: Callable[[float], None] = lambda _: None) -> list[Problem]:
     """Everything that is wrong with a recording. `progress` gets the share that is done."""
     try:
-        parts = all_parts(path)
+        parts = all_parts(expanded(path))
     except RecordingError:
         return [Problem(path, "the header is damaged or the file was cut short, so no row can be read")]
     problems = [Problem(path, "a part is missing or unreadable", rows) for rows in rows_between(parts)]
@@ -55,7 +56,7 @@ def _check_part(part: Part, progress: Callable[[int], None]) -> Iterator[tuple[s
     checksum = layout.text_checksum(part.attributes)
     if part.attributes.get("text_checksum", checksum) != checksum:
         yield "the start time, device or another root attribute was changed", None
-    damaged_tables = [name for name in layout.TABLES if not _is_readable(part, name)]
+    damaged_tables = [name for name in part.tables if not _is_readable(part, name)]
     yield from ((f"/{name} is damaged", None) for name in damaged_tables)
     cells = _Cells(part)
     for name in _FILL:

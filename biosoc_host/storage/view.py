@@ -64,6 +64,13 @@ class View:
             self._datasets[name] = self.file[name]
         return self._datasets[name]
 
+    def table_lengths(self) -> dict[str, int]:
+        """Of every dataset but /samples and /dac, and those that other programs may have put in groups."""
+        names = [name for name in self.file if name not in ("samples", "dac")]
+        names += [f"settings/{name}" for name in self.file.get("settings", ())]
+        found = {name: self.file[name] for name in names}
+        return {name: len(item) for name, item in found.items() if getattr(item, "shape", None)}
+
     def is_hdf5(self) -> bool:
         return self._disk.read(0, len(_SIGNATURE)) == _SIGNATURE
 

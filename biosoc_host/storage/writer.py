@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,14 +17,16 @@ from numpy.typing import NDArray
 
 from biosoc_host.dsp.quality import QualityMonitor
 from biosoc_host.errors import BiosocError, InputError, RecordingError
-from biosoc_host.files import PathLike, check_new
+from biosoc_host.files import PathLike, absolute, check_new
 from biosoc_host.model import Block, Setup
 from biosoc_host.storage import gaps, layout
+from biosoc_host.storage.clipping import ClipFinder
 from biosoc_host.storage.editing import uninterrupted
 from biosoc_host.storage.part import all_parts
 from biosoc_host.storage.part_writer import PartWriter
 from biosoc_host.storage.recovery import refuse_if_live
 from biosoc_host.storage.split import Split, later_parts, part_path
+from biosoc_host.storage.zones import ZoneLog
 from firmware_protocol.blocks import Gap
 from firmware_protocol.quantities import format_duration
 
@@ -60,9 +62,15 @@ class RecordingWriter:
     ) -> None:
         if not setup.channels:
             raise InputError("there is nothing to record, as every channel is powered down: power one up")
-        self.paths = [Path(path)]
+        self.paths = [absolute(path)]
         self._setup = setup
-        self._first = layout.Placement(uuid.uuid4().hex, 1, first_row, start_time)
+        self._zone = ZoneLog(start_time, first_row, setup.rate)
+        self._tables: list[layout.GrowingTable] = [self._zone]
+        self._logs = layout.LOGS | {table.name: table.dtype for table in self._tables}
+        self._clipping = ClipFinder(float(setup.rate), len(setup.channels))
+        self._first = layout.Placement(
+            uuid.uuid4().hex, 1, first_row, self._zone.time_of(first_row), self._zone.zone_name
+        )
         self._split = split or Split()
         self._chunk_rows = _chunk_rows(setup, self._split)
         self._monitor = QualityMonitor(float(setup.rate), len(setup.channels))
@@ -109,6 +117,12 @@ class RecordingWriter:
         flagged = zip(self._setup.channels, self._monitor.flags, strict=True)
         return {channel.label: flags for channel, flags in flagged if flags}
 
+    @property
+    def clipped_seconds(self) -> dict[str, float]:
+        """The length of the clipped spans so far, by label. Channels that never clipped are left out."""
+        clipped = zip(self._setup.channels, self._clipping.rows.tolist(), strict=True)
+        return {channel.label: float(rows / self._setup.rate) for channel, rows in clipped if rows}
+
     def write(self, block: Block) -> None:
         if not self._open:
             raise RecordingError(f"{self.paths[0]} is closed, and takes no more rows")
@@ -130,27 +144,36 @@ class RecordingWriter:
             with self._guarded():
                 self._commit_if_due()
 
-    def close(self) -> None:
-        if self._open:
+    def close(self, reason: str = "stopped", remove_if_empty: bool = False) -> None:
+        """Commits the last rows and closes the file. Does nothing the second time, or after a failure.
+
+        `reason` says why the recording ended, and is stored as its `end_reason`. With `remove_if_empty`, a
+        recording that has no rows is removed.
+        """
+        if self._open and remove_if_empty and not self.rows:
+            self._open = False
+            with uninterrupted():
+                self._part.remove()
+        elif self._open:
             with self._guarded():
+                for table in self._tables:
+                    self._part.add_entries(table.name, table.finish())
                 self._monitor.finish()
-                self._part.close(self._part_quality(), continued=False)
+                self._part.close(self._part_quality(), reason, continued=False)
                 self._open = False
 
     def abandon(self) -> None:
         """Closes the recording, and removes it if it has no rows."""
-        if self._open and not self.rows:
-            self._open = False
-            with uninterrupted():
-                self._part.remove()
-        self.close()
+        self.close(remove_if_empty=True)
 
     def _create_first_part(self, *, overwrite: bool, split: bool) -> PartWriter:
         path = self.paths[0]
         try:
             superseded = _check_names(path, overwrite=overwrite, split=split)
             with uninterrupted():
-                part = PartWriter(path, self._setup, self._first, self._chunk_rows, overwrite=overwrite)
+                part = PartWriter(
+                    path, self._setup, self._first, self._chunk_rows, self._logs, overwrite=overwrite
+                )
         except OSError as error:
             failure = InputError if error.errno in (errno.ENAMETOOLONG, errno.EACCES) else RecordingError
             raise failure(f"cannot create {path}: {_reason(error)}; choose another place") from error
@@ -196,21 +219,24 @@ class RecordingWriter:
         self._setup = block.setup
         self._end = block.end
         self._monitor.feed(block.samples, block.setup.volts_per_count)
+        self._part.add_clipped(self._clipping.feed(block.row, block.samples))
+        for table in self._tables:
+            self._part.add_entries(table.name, table.feed(block))
 
     def _begin_next_part(self) -> None:
         # In this order, a crash at any point leaves parts that follow each other without a seam.
         self._commit()
         finished, quality = self._part, self._part_quality()
-        start_time = self._first.start_time + timedelta(seconds=float(self.rows / self._setup.rate))
+        start_time = self._zone.time_of(self._end)
         placement = self._first._replace(part=len(self.paths) + 1, first_row=self._end, start_time=start_time)
         number = placement.part
         while os.path.lexists(path := part_path(self.paths[0], number)):
             number += 1
-        following = PartWriter(path, self._setup, placement, self._chunk_rows, overwrite=False)
+        following = PartWriter(path, self._setup, placement, self._chunk_rows, self._logs, overwrite=False)
         try:
-            finished.close(quality, continued=True)
+            finished.close(quality, "continued in the next part", continued=True)
         except BaseException:
-            following.salvage()
+            following.salvage(layout.INTERRUPTED)
             raise
         self._part = following
         self.paths.append(path)
@@ -241,7 +267,8 @@ class RecordingWriter:
                 yield
             except BaseException as error:
                 self._open = False
-                salvaged = self._part.salvage()
+                cause = f": {_reason(error)}" if isinstance(error, OSError) else ""
+                salvaged = self._part.salvage(layout.INTERRUPTED + cause)
                 self._end = salvaged or self._committed_end
                 if not isinstance(error, OSError):
                     raise

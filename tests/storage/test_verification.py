@@ -1,11 +1,12 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import h5py
 import pytest
 
 from biosoc_host.errors import InputError, RecordingError
-from biosoc_host.model import ClockPoint, Event
+from biosoc_host.model import ClockPoint, Event, OffsetStep
 from biosoc_host.reading.recording import open_recording
 from biosoc_host.storage import layout
 from biosoc_host.storage.split import Split
@@ -14,13 +15,14 @@ from firmware_protocol.blocks import MISSING, Gap
 from tests.storage.streams import make_block, make_setup, record, with_gain_change
 
 SETUP = make_setup(chips=(0, 5), metadata={"who": "me"}, calibrations=("trim",))
-CHANGED = with_gain_change(SETUP, 3000, 1, 2, 4)
+CHANGED = replace(with_gain_change(SETUP, 3000, 1, 2, 4), steps=(OffsetStep(3000, 0, 0.01, 0.1, 50),))
 BLOCKS = [
     make_block(
         SETUP, 0, 3000, [Gap(100, 10, 5, "bad")], events=(Event(1, "go", "x"),), clock=(ClockPoint(0, 0),)
     ),
     make_block(CHANGED, 3000, 5000),
 ]
+BLOCKS[1].samples[7, 7] = 2**19 - 1
 
 
 @pytest.fixture
@@ -62,7 +64,18 @@ def test_rows_are_counted_through_all_parts(tmp_path):
     ]
 
 
-@pytest.mark.parametrize("name", layout.TABLES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        *layout.LOGS,
+        "channels",
+        "quality",
+        "settings/registers",
+        "metadata",
+        "settings/profile",
+        "settings/calibrations",
+    ],
+)
 def test_a_flipped_byte_in_any_table_is_found(path, name):
     flip_in_chunk(path, name, 0)
     assert found(path) == [(f"/{name} is damaged", None)]
