@@ -81,7 +81,7 @@ def test_a_real_write_failure_ends_record_with_a_valid_file_a_sentence_and_statu
     assert list(tmp_path.iterdir()) == [path]
     assert verify(path) == []
     rows = int(
-        re.search(r"error: cannot write run.h5: file too large; .* after (\d+) rows", result.stderr)[1]
+        re.search(r"error: cannot write .*run.h5: file too large; .* after (\d+) rows", result.stderr)[1]
     )
     assert rows > 10_000
     assert check_ramp(path, rows) == []
