@@ -25,7 +25,7 @@ REDUCTION, DECIMATION, OUTPUTS = 1, 2, 3
 
 class EmulatorHost(LinkHost):
     def __init__(self):
-        options = Options.parse(f"emu:chips=2,signal=ep,pace=free,fifo={FIFO_BYTES}")
+        options = Options.parse(f"emu:chips=2,signal=ep,pace=free,minor=0,fifo={FIFO_BYTES}")
         super().__init__(EmulatorPort(options, default_profile()))
 
     def stall(self, seconds):

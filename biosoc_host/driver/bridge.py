@@ -1,20 +1,28 @@
 """The host's end of the link: commands, their replies, and the frames of a stream."""
 
+import logging
 import random
 import threading
 from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from biosoc_host.errors import DeviceError
+from biosoc_host.errors import DeviceError, InputError
 from biosoc_host.transport.port import Port
 from firmware_protocol import configport, messages
 from firmware_protocol.link import SEQUENCE_WRAP, Frame, FrameParser, encode_frame
-from firmware_protocol.messages import Hello, Kind, Outcome, Source, Start, Status, Transfer
+from firmware_protocol.messages import Hello, Kind, Outcome, Source, Start, Status, StreamSettings, Transfer
+from firmware_protocol.profile import Profile, default_profile
 from firmware_protocol.rates import Clocks
+
+log = logging.getLogger(__name__)
 
 POLL_SECONDS = 0.01
 """The longest wait for bytes, and so the longest that a command waits to be sent."""
+INBOX_BYTES = 64 << 20
+"""The most memory that frames may take until `Bridge.take` fetches them: 9 s of a full bus."""
+_FRAME_OVERHEAD = 700
+"""Bytes of Python objects around each frame's body."""
 
 
 class NoReplyError(DeviceError):
@@ -49,8 +57,10 @@ class Bridge:
     depends on the stream's consumer, nor the stream on a command.
     """
 
-    def __init__(self, port: Port, timeout: float = 1.0, retries: int = 3) -> None:
-        self.port = port
+    def __init__(
+        self, port: Port, timeout: float = 1.0, retries: int = 3, profile: Profile | None = None
+    ) -> None:
+        self.port, self._profile = port, profile or default_profile()
         self._timeout, self._retries = timeout, retries
         self._using_port = threading.Lock()
         self._commanding = threading.Lock()
@@ -61,11 +71,12 @@ class Bridge:
         self._next_frame: int | None = None
         self._lost_frames = self._closed = False
         self._inbox: deque[Arrival] = deque()
+        self._inbox_bytes = 0
+        self._flush_ms = 1
         self._last_bytes = self.read_up_to = port.clock()
         self.stream = 0
         """The number of the stream that we started, or 0."""
         self.hello, status = self.greet()
-        self.version = status.major, status.minor
         self._stream_number = status.stream or random.randrange(255)
         if status.stream:
             self.stop()
@@ -75,22 +86,53 @@ class Bridge:
         return Clocks(self.hello.main_clock, self.hello.bus_clock)
 
     def greet(self) -> tuple[Hello, Status]:
+        """Ask who is there. A stream of ours that outlived a disconnection gets the flush interval again."""
         reply = self.request(Kind.HELLO)
+        self.version = reply.status.major, reply.status.minor
+        self._send_flush()
         return Hello.parse(reply.body), reply.status
 
     def status(self) -> Status:
         return self.request(Kind.STATUS).status
 
-    def start(self, period: int, source: Source = Source.CHIPS, ramp_chips: int = 0) -> Arrival:
-        """Begin a stream of frames that last `period` cycles of the main clock."""
+    def start(self, period: int, source: Source = Source.CHIPS, chips: int = 0) -> Arrival:
+        """Begin a stream of frames that last `period` cycles of the main clock. Returns the reply.
+
+        `chips` is how many send, or how many the ramp stands in for. With 0 the bus runs at its fastest.
+        """
         self._stream_number = self._stream_number % 255 + 1
-        return self.request(
-            Kind.START, messages.START.pack(*Start(self._stream_number, source, ramp_chips, period))
-        )
+        start = messages.START.pack(*Start(self._stream_number, source, chips, period))
+        if self.version < (1, 1):
+            return self.request(Kind.START, start)
+        return self.request(Kind.STREAM, start + bytes(StreamSettings(self._flush_ms)))
+
+    def set_flush(self, seconds: float) -> None:
+        """Let data wait up to `seconds`, in the bridge and the port, so that the host wakes less often.
+
+        It is rounded down to 1 to 255 ms, and holds for later streams and after a reconnection too. Replies
+        never wait. A bridge of version 1.0 goes on sending every millisecond.
+        """
+        if not seconds >= 0:
+            raise InputError(f"data cannot wait {seconds} s: give a time of 0 or more")
+        self._flush_ms = max(int(min(seconds * 1000 + 1e-6, messages.MAX_FLUSH_MILLISECONDS)), 1)
+        self._send_flush()
+
+    def _send_flush(self) -> None:
+        self.port.set_latency(self._flush_ms / 1000)
+        if self.stream and self.version >= (1, 1):
+            self.request(Kind.FLUSH, bytes([self._flush_ms]))
+
+    def require(self, feature: str) -> None:
+        """Raise `DeviceError` unless the bridge speaks version 1.1. `feature` says what needs it."""
+        if self.version < (1, 1):
+            raise DeviceError(
+                f"{feature} needs link protocol 1.1, and the bridge at {self.port.name} speaks 1.0: "
+                "build and load the gateware of this release"
+            )
 
     def stop(self) -> Status:
         self.stream = 0
-        self._inbox.clear()
+        self.take()
         return self.request(Kind.STOP).status
 
     def sync(self) -> Status:
@@ -136,14 +178,15 @@ class Bridge:
             self._command = None
         return command.reply
 
-    def poll(self) -> None:
-        """Wait a moment for frames."""
-        if not self._inbox and not self._try_to_read():
+    def poll(self, timeout: float = POLL_SECONDS) -> None:
+        """Wait up to `timeout` seconds for bytes, or until `Port.wake`. Returns at once if frames wait."""
+        if not self._inbox and not self._try_to_read(timeout):
             with self._using_port:
                 return
 
     def take(self) -> list[Arrival]:
         """The stream's DATA and TRIGGER frames that have arrived."""
+        self._inbox_bytes = 0
         return [self._inbox.popleft() for _ in range(len(self._inbox))]
 
     def reopen(self) -> None:
@@ -162,7 +205,7 @@ class Bridge:
             self._closed = True
             self.port.close()
 
-    def _try_to_read(self) -> bool:
+    def _try_to_read(self, timeout: float = POLL_SECONDS) -> bool:
         if self._closed:
             raise DeviceError(f"{self.port.name} is closed: connect again")
         if not self._using_port.acquire(blocking=False):
@@ -171,7 +214,7 @@ class Bridge:
             if (command := self._command) and command.sent is None:
                 self.port.write(command.frame)
                 command.sent = self.port.clock()
-            data = self.port.read(POLL_SECONDS)
+            data = self.port.read(timeout)
             self.read_up_to = self.port.arrival()
             for frame in self._parse(data):
                 self._dispatch(frame)
@@ -195,8 +238,7 @@ class Bridge:
         arrival = Arrival(frame.kind, status, body, self.read_up_to, self._lost_frames)
         if frame.kind in (Kind.DATA, Kind.TRIGGER):
             if self.stream and status.stream == self.stream:
-                self._inbox.append(arrival)
-                self._lost_frames &= frame.kind != Kind.DATA
+                self._keep(arrival)
             return
         command = self._command
         if (
@@ -204,8 +246,18 @@ class Bridge:
             and status.answers == command.sequence
             and frame.kind in (command.kind | messages.REPLY, Kind.REFUSED)
         ):
-            if frame.kind == Kind.START | messages.REPLY:
+            if frame.kind ^ messages.REPLY in (Kind.START, Kind.STREAM):
                 self.stream, self._lost_frames = status.stream, False
-                self._inbox.clear()
+                self.take()
             command.reply = arrival
             command.answered.set()
+
+    def _keep(self, arrival: Arrival) -> None:
+        """A frame that finds the inbox full is lost as on the link, so it becomes a gap of exact length."""
+        if self._inbox_bytes < INBOX_BYTES:
+            self._inbox_bytes += len(arrival.body) + _FRAME_OVERHEAD
+            self._inbox.append(arrival)
+            self._lost_frames &= arrival.kind != Kind.DATA
+        elif not self._lost_frames:
+            self._lost_frames = True
+            log.warning("the host fell %d MiB behind the stream, and is dropping data", INBOX_BYTES >> 20)

@@ -13,9 +13,19 @@ from biosoc_host.emulator.options import Options
 from firmware_protocol import configport, messages
 from firmware_protocol.dataport import MAX_CHIPS, PACKET_BYTES
 from firmware_protocol.link import Frame, FrameParser, encode_frame
-from firmware_protocol.messages import RECORD_BYTES, Hello, Kind, Source, Start, Status, Transfer
+from firmware_protocol.messages import (
+    RECORD_BYTES,
+    Hello,
+    Kind,
+    Source,
+    Start,
+    Status,
+    StreamSettings,
+    Transfer,
+)
 
 _TRIGGER_INPUTS = 4
+_STREAM_BYTES = messages.START.size + messages.STREAM_SETTINGS.size
 
 
 class EmulatedBridge:
@@ -35,6 +45,11 @@ class EmulatedBridge:
         self.now = now
         self.fifo = Fifo(chips, faults, options.fifo)
         self.stream = 0
+        self.flush_seconds = messages.FLUSH_SECONDS
+        """How often a stream's DATA is sent and SIWU# pulsed. A reply pulses it at once."""
+        share = options.fifo // (4 if options.minor else 2)
+        self.frame_threshold = min(messages.MAX_RECORDS * RECORD_BYTES, share)
+        """So many waiting bytes are sent before the flush is due. Only version 1.0 pulses SIWU# for them."""
         self.started = -math.inf
         """When frame 0 began."""
 
@@ -66,7 +81,7 @@ class EmulatedBridge:
         due = self._commands[0][0] if self._commands else math.inf
         if self.stream:
             frame = max(self.fifo.frames, self.frames_begun(self._last_data + gather) - 1)
-            due = min(due, self.frame_time(frame), self._last_data + max(gather, messages.HEARTBEAT_SECONDS))
+            due = min(due, self.frame_time(frame), self._last_data + max(gather, self._heartbeat))
         return due
 
     def run(self, until: float, drained: float) -> None:
@@ -99,6 +114,12 @@ class EmulatedBridge:
             return messages.pack_all(messages.OUTCOME, map(configport.decode_answer, answers))
         if kind == Kind.START and len(payload) == messages.START.size:
             return b"" if self.start(Start(*messages.START.unpack(payload))) else None
+        if kind == Kind.STREAM and self._options.minor and len(payload) == _STREAM_BYTES:
+            start = Start(*messages.START.unpack_from(payload))
+            return b"" if self.start(start, StreamSettings(*payload[messages.START.size :])) else None
+        if kind == Kind.FLUSH and self._options.minor and len(payload) == 1 and payload[0]:
+            self.flush_seconds = payload[0] / 1000
+            return b""
         if payload or kind not in (Kind.HELLO, Kind.STATUS, Kind.STOP, Kind.SYNC):
             return None
         if kind == Kind.STOP:
@@ -107,15 +128,16 @@ class EmulatedBridge:
             self.fifo.triggers.clear()
         elif kind == Kind.SYNC and self.stream:
             self.fifo.resync()
-        return messages.HELLO.pack(*self._hello) if kind == Kind.HELLO else b""
+        return self._hello.pack(self._options.minor) if kind == Kind.HELLO else b""
 
-    def start(self, start: Start) -> bool:
+    def start(self, start: Start, settings: StreamSettings | None = None) -> bool:
+        settings = settings or StreamSettings()
         source_exists = start.source == Source.CHIPS or (
             start.source == Source.RAMP and 0 < start.ramp_chips <= MAX_CHIPS
         )
-        if not (start.stream and start.period and source_exists):
+        if not (start.stream and start.period and source_exists and settings.valid):
             return False
-        self.stream = start.stream
+        self.stream, self.flush_seconds = start.stream, settings.flush_ms / 1000
         self.started = self._last_data = self.now
         self._frame_seconds = start.period / self._hello.source_clock / (1 + self._options.drift * 1e-6)
         self.fifo.start(start)
@@ -129,7 +151,7 @@ class EmulatedBridge:
             frames.append(self._frame(kind, body))
         self._replies.clear()
         if self.fifo.triggers:
-            frames.append(self._frame(Kind.TRIGGER, messages.pack_all(messages.TRIGGER, self.fifo.triggers)))
+            frames.append(self._frame(Kind.TRIGGER, b"".join(entry.pack() for entry in self.fifo.triggers)))
             self.fifo.triggers.clear()
         while self.stream and limit > 0 and (self.fifo.records or self._heartbeat_is_due()):
             frames.append(self._frame(Kind.DATA, self.fifo.take(messages.MAX_RECORDS * RECORD_BYTES)))
@@ -143,14 +165,18 @@ class EmulatedBridge:
         records = np.frombuffer(self.fifo.take((limit // PACKET_BYTES + 1) * RECORD_BYTES), np.uint8)
         return records.reshape(-1, RECORD_BYTES)[:, -PACKET_BYTES:].tobytes()
 
+    @property
+    def _heartbeat(self) -> float:
+        return max(self.flush_seconds, messages.HEARTBEAT_SECONDS)
+
     def _heartbeat_is_due(self) -> bool:
-        return self.now >= self._last_data + messages.HEARTBEAT_SECONDS
+        return self.now >= self._last_data + self._heartbeat
 
     def _frame(self, kind: int, body: bytes | bytearray) -> bytes:
         fifo = self.fifo
         status = Status(
             major=self._options.version,
-            minor=messages.VERSION[1],
+            minor=self._options.minor,
             stream=self.stream,
             inputs=0,
             answers=self._answers,

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from biosoc_host.errors import InputError
 from firmware_protocol.dataport import CHANNELS, MAX_CHIPS
-from firmware_protocol.messages import RECORD_BYTES
+from firmware_protocol.messages import RECORD_BYTES, VERSION
 from firmware_protocol.quantities import parse_duration, parse_integer, parse_number, parse_size, parse_switch
 from firmware_protocol.rates import MAX_BUS_CLOCK
 from firmware_protocol.text import context, plain_name, shown, suggest
@@ -134,6 +134,14 @@ class Options:
     )
     drift: float = _key(0.0, _within(-1e4, 1e4, _unit("ppm")), "How many ppm the bridge's clock runs fast")
     version: int = _key(1, _within(0, 255, parse_integer), "The major version of the bridge's link protocol")
+    minor: int = _key(
+        VERSION[1], _within(0, VERSION[1], parse_integer), "Its minor version; 0 refuses the later commands"
+    )
+    bus_limit: float | None = _key(
+        None, _within(1, 4e9, _unit("Hz")), "The board's dataport works only up to this bus clock, in Hz"
+    )
+    edge: str = _key("any", _word("any", "rising", "falling"), "It works only when sampled on this edge")
+    profile: str | None = _key(None, str, "A profile that the chips follow, whatever the host's says")
     usb_fault: str = _key("", plain_name, "A fault of the virtual FT232H; see the hardware page")
 
     @classmethod

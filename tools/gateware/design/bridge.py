@@ -76,7 +76,7 @@ class Bridge(wiring.Component):
         ]
 
         status = messages.Status(
-            *messages.VERSION,
+            *(1, 0),
             stream=executor.stream,
             inputs=triggers.levels,
             answers=executor.answers,

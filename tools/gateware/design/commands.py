@@ -23,7 +23,7 @@ class Executor(wiring.Component):
     """Owns the stream. `stream` is its number or 0, and `emptied` tells that nothing of the last is left."""
 
     def __init__(self, parameters: Parameters) -> None:
-        self._hello = messages.HELLO.pack(*parameters.hello)
+        self._hello = parameters.hello.pack(0)
         self._master = ConfigMaster(parameters.config_half_period)
         self._body = RecordFifo(LONGEST_BODY, word_bytes=1, record_bytes=1)
         self._arguments = Signal(START.size)  # the latest bytes of the payload

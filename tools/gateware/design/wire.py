@@ -25,7 +25,7 @@ STATUS = _layout(messages.STATUS, messages.Status._fields)
 START = _layout(messages.START, messages.Start._fields)
 TRANSFER = _layout(messages.TRANSFER, messages.Transfer._fields)
 OUTCOME = _layout(messages.OUTCOME, messages.Outcome._fields)
-TRIGGER = _layout(messages.TRIGGER, messages.Trigger._fields)
+TRIGGER = _layout(messages.TRIGGER, messages.Trigger._fields[:3])
 
 BYTES = stream.Signature(8)
 
