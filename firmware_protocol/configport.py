@@ -1,25 +1,81 @@
-"""The configuration port's wire format.
+"""The configuration port: from a register transfer to bits on the wire, and from the answer to an outcome.
 
 Published: it is synchronous and bidirectional, runs at up to 100 kHz and reaches 100 registers of 8 bits.
-
-ASSUMED: all the rest of this module. The host never sees these bits, since the bridge makes them. The
-emulator and the gateware take them from here.
-
-One transaction is a request from the bridge and an answer from the addressed chip, most significant bit
-first, on one data line that a pull-up holds high:
-
-    request   0 | write | chip (4) | address (7) | value (8) | parity
-    one idle bit, while the line turns round
-    answer    0 | value (8) | parity
-    one idle bit
-
-Parity makes the number of ones even. A chip ignores a request with bad parity or an address that it lacks.
+Its format is not, so the profile describes it.
 """
 
-from firmware_protocol.messages import Outcome, Result, Transfer
+from typing import NamedTuple
+
+from firmware_protocol.dataport import MAX_CHIPS
+from firmware_protocol.messages import Outcome, Result, Select, Shift, ShiftMode, Transfer
+from firmware_protocol.wire_bits import BitLayout
 
 REGISTERS = 100
 MAX_CLOCK = 100_000
+FRAMING_CYCLES = 2
+"""Cycles of the port's clock that the bridge may spend around each transaction, on the chip select."""
+
+
+class ConfigFormat(NamedTuple):
+    """The pins' behaviour, and the bits of each request and of the answer that follows it."""
+
+    mode: ShiftMode
+    write: BitLayout
+    write_answer: BitLayout
+    read: BitLayout
+    read_answer: BitLayout
+
+    @property
+    def addressed(self) -> bool:
+        """Whether a request names its chip. If not, each chip needs a select line of its own."""
+        return self.read.width("chip") > 0
+
+    def reach(self, select_lines: int) -> int:
+        """How many chips can be told apart, at addresses 0 and up, by a bridge with so many `select_lines`."""
+        if self.addressed:
+            return min(1 << self.read.width("chip"), MAX_CHIPS)
+        return 1 if self.mode.select == Select.NONE else select_lines
+
+    def layouts(self, write: int) -> tuple[BitLayout, BitLayout]:
+        """The request and the answer of a `write`, or else of a read."""
+        return (self.write, self.write_answer) if write else (self.read, self.read_answer)
+
+    def shift(self, transfer: Transfer) -> Shift:
+        """The transaction that carries out `transfer`."""
+        request, answer = self.layouts(transfer.write)
+        line = 0 if self.addressed else transfer.chip
+        return Shift(line, request.width(), answer.width(), request.pack(transfer._asdict()))
+
+    def outcome(self, transfer: Transfer, received: int) -> Outcome:
+        """What the `received` bits say about `transfer`. A write that has no answer counts as done."""
+        answer = self.layouts(transfer.write)[1]
+        fields, parity_holds = answer.unpack(received)
+        if fields is None or (not parity_holds and received == silence(answer.width())):
+            return Outcome(Result.NO_ANSWER, 0)
+        if not parity_holds:
+            return Outcome(Result.BAD_PARITY, 0)
+        for name in fields.keys() - {"value"}:
+            if fields[name] != getattr(transfer, name) % (1 << answer.width(name)):
+                return Outcome(Result.NO_ANSWER, 0)
+        return Outcome(Result.DONE, fields.get("value", transfer.value))
+
+
+def silence(bits: int) -> int:
+    """What the bridge receives in so many `bits` if no chip drives the line, since a pull-up holds it high."""
+    return (1 << bits) - 1
+
+
+_ANSWER = BitLayout.parse("idle 0 value:8 even idle", 12)
+BUILT_IN = ConfigFormat(
+    ShiftMode(),
+    BitLayout.parse("0 1 chip:4 address:7 value:8 even", 22),
+    _ANSWER,
+    BitLayout.parse("0 0 chip:4 address:7 x:8 even", 22),
+    _ANSWER,
+)
+"""ASSUMED. It is what the link's CONFIG command sends, and what a profile without a [wire] section means."""
+
+
 REQUEST_BITS = 22
 ANSWER_BITS = 10
 TRANSACTION_BITS = REQUEST_BITS + 1 + ANSWER_BITS + 1

@@ -118,7 +118,7 @@ class Bridge:
         self._send_flush()
 
     def _send_flush(self) -> None:
-        self.port.set_latency(self._flush_ms / 1000)
+        self.port.set_latency(self._flush_ms / 1000 if self.version >= (1, 1) else messages.FLUSH_SECONDS)
         if self.stream and self.version >= (1, 1):
             self.request(Kind.FLUSH, bytes([self._flush_ms]))
 
