@@ -15,7 +15,11 @@ from firmware_protocol.text import shown
 _LONGEST = 64
 _NUMBER = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d{1,3})?"
 _PREFIXES = {"": 0, "n": -9, "u": -6, "µ": -6, "μ": -6, "m": -3, "k": 3, "K": 3, "M": 6, "G": 9}
+_SPELLINGS = {"Hz": r"hz|hertz|sps|(?:s|sa|samples?) ?/ ?s(?:ec)?"}
+_RADIXES = {"h": 16, "d": 10, "o": 8, "b": 2}
 _SECONDS = {
+    "ns": Decimal("1e-9"),
+    **dict.fromkeys(("us", "µs", "μs", "usec"), Decimal("1e-6")),
     **dict.fromkeys(("ms", "msec"), Decimal("0.001")),
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), Decimal(1)),
     **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), Decimal(60)),
@@ -45,11 +49,22 @@ def _radix_integer(text: str) -> int | None:
     text = text.lower()
     if re.fullmatch(r"0x[0-9a-f_]*[0-9a-f]|0b[01_]*[01]|0o[0-7]+", text):
         return int(re.sub("_+", "_", text), 0)
+    if verilog := re.fullmatch(r"(\d{0,3}) ?['’]([hdob]) ?([0-9a-f][0-9a-f_]*)", text):
+        return _verilog_integer(*verilog.groups())
     return int(text[:-1], 16) if re.fullmatch(r"[0-9a-f]+h", text) else None
 
 
+def _verilog_integer(width: str, radix: str, digits: str) -> int | None:
+    """None also for a number that is wider than it says, which Verilog would silently cut."""
+    try:
+        number = int(digits.replace("_", ""), _RADIXES[radix])
+    except ValueError:
+        return None
+    return None if width and number >> int(width) else number
+
+
 def parse_number(value: object, unit: str = "") -> float:
-    """A finite number, such as 1000, "50k", "1 kHz" or "0x1F". The unit may be left out."""
+    """A finite number, such as 1000, "50k", "1 kHz", "1kSPS" or "0x1F". The `unit` may be left out."""
     number = _finite(value)
     text = _text(value)
     if number is None:
@@ -64,11 +79,11 @@ def parse_number(value: object, unit: str = "") -> float:
 
 
 def _without(unit: str, text: str) -> str:
-    return text[: len(text) - len(unit)].strip() if text.lower().endswith(unit.lower()) else text
+    return re.sub(f"(?:{_SPELLINGS.get(unit, re.escape(unit))})$", "", text, flags=re.IGNORECASE).strip()
 
 
 def parse_integer(value: object) -> int:
-    """A whole number, such as 31, "0x1F", "1Fh", "0b11111" or "50k"."""
+    """A whole number, such as 31, "0x1F", "1Fh", "0b11111", "8'h1F" or "50k"."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         return int(value)
     try:
@@ -76,17 +91,19 @@ def parse_integer(value: object) -> int:
     except InputError:
         number = math.nan
     if not number.is_integer():
-        raise InputError(f"{shown(value)} is not a whole number: write it like 31, 0x1F, 1Fh or 0b11111")
+        raise InputError(
+            f"{shown(value)} is not a whole number: write it like 31, 0x1F, 1Fh, 8'h1F or 0b11111"
+        )
     return int(number)
 
 
 def parse_duration(value: object) -> float:
-    """Seconds, zero or more, from 1.5, "250ms", "90min", "1h30min", "2:30" or "1:30:00"."""
+    """Seconds, zero or more, from 1.5, "100 us", "250ms", "90min", "1h30min", "2:30" or "1:30:00"."""
     if isinstance(value, datetime.timedelta):
         value = value.total_seconds()
     text = value.isoformat() if isinstance(value, datetime.time) else _text(value).lower()
     seconds = _finite(value)
-    part = r"(\d+(?:\.\d*)?|\.\d+) ?([a-z]+) ?"
+    part = r"(\d+(?:\.\d*)?|\.\d+) ?([a-zµμ]+) ?"
     if re.fullmatch(_NUMBER, text):
         seconds = _finite(float(text))
     elif re.fullmatch(r"\d+(:[0-5]\d){1,2}(\.\d+)?", text):
@@ -120,14 +137,18 @@ def parse_switch(value: object) -> bool:
 
 
 def parse_indices(value: object, count: int, what: str) -> tuple[int, ...]:
-    """Sorted numbers below `count`, from 3, "0-3,7", "all" or any iterable of these."""
+    """Sorted numbers below `count`, from 3, "0-3,7", "[3:0]", "all" or any iterable of these."""
     if isinstance(value, str):
         value = range(count) if value.strip().lower() in ("all", "*") else value.split(",")
     found: set[int] = set()
     for part in value if isinstance(value, Iterable) else (value,):
         span = re.fullmatch(r"(\w+) ?(?:-|–|\.\.) ?(\w+)", _text(part))
+        # Only from high to low, as in Verilog: [0:4] could also be Python's, which leaves out the 4.
+        bus = re.fullmatch(r"\[ ?(\d+) ?: ?(\d+) ?\]", _text(part))
         try:
-            first, last = map(parse_integer, span.groups() if span else (part, part))
+            first, last = map(
+                parse_integer, span.groups() if span else bus.group(2, 1) if bus else (part, part)
+            )
         except InputError:
             first = last = -1
         if not 0 <= first <= last < count:

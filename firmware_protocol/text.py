@@ -28,7 +28,9 @@ _BYTE_ORDER_MARKS = (
 )
 _TOKEN = re.compile(
     r'''"""(?:[^\\]|\\.)*?"{3,5}|'{3}.*?'{3,5}|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#[^\n]*'''
-    r"""|(?P<bare>[^\s"'\#=,\[\]{}](?:[^\n"'\#=,\[\]{}]*[^\s"'\#=,\[\]{}])?)|(?P<mark>[\n=,\[\]{}])"""
+    r"|(?P<comment>(?:(?m:^)[ \t]*//|//(?![\w.-]+/))[^\n]*)"  # but //server/share is a path
+    r"|(?P<bare>\d{1,3}'[hdobHDOB]\w+"  # Verilog's 8'h1F
+    r"""|[^\s"'\#=,\[\]{}](?:(?:(?!\s//)[^\n"'\#=,\[\]{}])*(?<!\s))?)|(?P<mark>[\n=,\[\]{}])"""
     r"""|["'].*|(?P<space>[^\S\n\t ])""",
     re.DOTALL,
 )
@@ -61,7 +63,7 @@ def encoding_of(data: bytes) -> str:
 
 
 def parse_toml(text: str, what: str) -> dict[str, Any]:
-    """TOML, in which a value such as `1 kHz` or `1Fh` may also stand without quotes."""
+    """TOML, in which a value such as `1 kHz` or `1Fh` may stand without quotes, and `//` begins a comment."""
     if len(text) > MAX_TEXT:
         raise InputError(f"{what} is too long: the limit is {MAX_TEXT} characters")
     with context(what):
@@ -85,6 +87,8 @@ class _ValueQuoter:
     def __call__(self, token: re.Match[str]) -> str:
         if token["space"]:  # Pasted from a web page or a word processor.
             return " "
+        if token["comment"]:
+            return ""
         if mark := token["mark"]:
             self._follow(mark)
         elif token["bare"] and self._in_value:
@@ -116,8 +120,9 @@ def _quoted(token: re.Match[str]) -> str:
     try:
         tomllib.loads(f"value = {value}")
     except ValueError:
+        quoted = f'"{value}"' if "'" in value else f"'{value}'"
         # A "#" straight after the value could be part of it. TOML's own complaint is safer than a guess.
-        return value if token.string.startswith("#", token.end()) else f"'{value}'"
+        return value if token.string.startswith("#", token.end()) else quoted
     return value
 
 

@@ -44,6 +44,52 @@ def test_values_may_stand_without_quotes():
     }
 
 
+def test_toml_takes_verilog_numbers_and_comments():
+    text = """// it's a/b
+a = 8'h1F // don't
+b = [4'b10_01, //x
+"c // d"] // e = [
+f = ftdi://ftdi:232h/1
+g = //server/share/p.toml
+[h] // i
+bits = [5:0]
+"""
+    assert parse_toml(text, "it") == {
+        "a": "8'h1F",
+        "b": ["4'b10_01", "c // d"],
+        "f": "ftdi://ftdi:232h/1",
+        "g": "//server/share/p.toml",
+        "h": {"bits": ["5:0"]},
+    }
+
+
+@pytest.mark.parametrize("typed", ["8'h1F", "8'H1f", "'h1F", "5'b1_1111", "8'd31", "6'o37", "8’h1F"])
+def test_integers_as_verilog_has_them(typed):
+    assert q.parse_integer(typed) == 31
+
+
+@pytest.mark.parametrize("typed", ["4'h1F", "8'b12", "8'hxz", "8'h"])
+def test_a_verilog_number_that_overflows_or_has_wrong_digits_is_refused(typed):
+    with pytest.raises(InputError):
+        q.parse_integer(typed)
+
+
+@pytest.mark.parametrize("typed", ["1kSPS", "1 ksps", "1000 S/s", "1kS/s", "1 kSa/s", "1000 samples/s"])
+def test_rates_as_data_sheets_have_them(typed):
+    assert q.parse_number(typed, "Hz") == 1000
+
+
+@pytest.mark.parametrize("typed", ["100 us", "100µs", "100 μs", "100000ns", "0.1 ms"])
+def test_short_durations(typed):
+    assert q.parse_duration(typed) == 1e-4
+
+
+def test_a_bus_range_runs_from_high_to_low():
+    assert q.parse_indices("[5:3],9", 10, "channel") == (3, 4, 5, 9)
+    with pytest.raises(InputError):
+        q.parse_indices("[0:4]", 10, "channel")
+
+
 def test_valid_toml_keeps_its_meaning():
     text = '''a = "x = [ # \\" 1Fh"\nb = """\nk = 1 kHz\n""""\nc = 'it"s'\n'''
     text += '[[d]]\n"e.f" = 2026-01-02 03:04:05\ng = [[1], {}]\n'
@@ -69,7 +115,7 @@ def test_unusable_toml_is_refused_with_its_cause(text, cause):
         parse_toml(text, "it")
 
 
-@given(st.text("ab1.= \n\"'[]{},#\\-:", max_size=30))
+@given(st.text("ab1.= \n\"'[]{},#\\-:/", max_size=30))
 def test_any_text_parses_as_toml_would_or_is_refused(text):
     try:
         expected = tomllib.loads(text)
