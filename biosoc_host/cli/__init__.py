@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from biosoc_host.cli.conventions import with_conventions
 from biosoc_host.version import __version__
 
 COMMANDS = {
@@ -34,8 +35,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = importlib.import_module(f"{__name__}.{cmd_name}").command
-        return command
+        return with_conventions(importlib.import_module(f"{__name__}.{cmd_name}").command)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 import click
 
+from biosoc_host.cli.conventions import with_flags
 from biosoc_host.errors import BiosocError, InputError
 from firmware_protocol.text import printable
 
@@ -17,7 +18,7 @@ CLEAR_LINE = "\r\x1b[K"
 
 def say(message: str) -> None:
     """Print a message on standard error, in place of any progress line."""
-    lines = "\n".join(printable(line) for line in message.split("\n"))
+    lines = "\n".join(printable(line) for line in with_flags(message).split("\n"))
     click.echo(CLEAR_LINE * sys.stderr.isatty() + lines, err=True)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from biosoc_host.cli.conventions import with_flags
 from biosoc_host.errors import InputError
 from firmware_protocol.dataport import MAX_CHIPS
 from firmware_protocol.quantities import parse_duration, parse_indices, parse_integer, parse_number
@@ -24,7 +25,7 @@ class Parsed(click.ParamType):  # type: ignore[type-arg]  # It is generic only i
         try:
             return self._parse(value)
         except InputError as error:
-            self.fail(str(error), param, ctx)
+            self.fail(with_flags(str(error)), param, ctx)
 
 
 DURATION = Parsed("time", parse_duration)
@@ -35,6 +36,8 @@ FILE = click.Path(dir_okay=False, path_type=Path)
 
 
 def together(*decorators: Decorator) -> Decorator:
+    """Several options as one decorator, in the order of their help."""
+
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         for decorator in reversed(decorators):
             function = decorator(function)
