@@ -1,11 +1,25 @@
-"""Reading users' small files, and making new files without harming old ones."""
+"""Reading users' small files, and making new files without harming old ones.
 
+Every output goes through `check_new`, which refuses the files of a recording in progress, and takes its name
+by `new_files` or a `Replacement`. No old file is ever opened for writing.
+"""
+
+import errno
 import logging
 import os
+import re
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import IO, Literal, Self
+
+if sys.platform == "win32":
+    import msvcrt
+else:
+    import fcntl
 
 from biosoc_host.errors import InputError
 from firmware_protocol.profile import Profile, default_profile
@@ -15,6 +29,20 @@ from firmware_protocol.text import MAX_TEXT, WINDOWS_1252, decode_text, encoding
 log = logging.getLogger(__name__)
 
 PathLike = str | os.PathLike[str]
+
+WINDOWS = sys.platform == "win32"
+JOURNAL_SUFFIX = "-journal"
+LIVE_SECONDS = 5
+"""On a drive without locks, a recording counts as in progress for so long after its journal was touched."""
+_LOCKED_BYTE = 2**31 - 2
+"""Windows locks keep readers out as well, so ours covers a byte far past the end of a journal."""
+_BUSY = (errno.EAGAIN, errno.EACCES, errno.EDEADLK)
+_PART_NUMBER = re.compile(r"\.part\d{3,9}(?=(\.[^.]*)?$)")
+_NO_WINDOWS_NAME = re.compile(
+    r'[<>:"|?*\x00-\x1f]|[. ]$|^(con|prn|aux|nul|com[1-9]|lpt[1-9]) *(\.|$)', re.IGNORECASE
+)
+_HELD_ATTEMPTS = 10
+"""Virus scanners and indexers hold a file for an instant."""
 
 
 def expanded(path: PathLike) -> Path:
@@ -53,9 +81,97 @@ def load_profile(source: Profile | PathLike | None) -> Profile:
     return Profile.parse(read_text(source, "profile"), f"profile {source}")
 
 
+def journal_path(recording: Path) -> Path:
+    """Where the journal of this file is while it is written. Its writer keeps the journal locked."""
+    real = Path(os.path.realpath(recording))
+    return real.with_name(real.name + JOURNAL_SUFFIX)
+
+
+def lock(file: IO[bytes], *, shared: bool = False) -> Literal["taken", "busy", "unsupported"]:
+    """Tries for a lock that ends when `file` is closed. Does not block. Windows has only exclusive locks."""
+    try:
+        if sys.platform == "win32":
+            file.seek(_LOCKED_BYTE)
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+    except OSError as error:
+        return "busy" if error.errno in _BUSY else "unsupported"
+    return "taken"
+
+
+def mark_live(file: IO[bytes]) -> None:
+    """Makes `check_new` refuse this file until it is closed. Windows protects open files by itself."""
+    if not WINDOWS:
+        lock(file)
+
+
+def is_being_written(path: Path) -> bool:
+    """Whether a living process, this one included, is recording to `path`."""
+    return _is_locked(journal_path(path))
+
+
+def _is_locked(path: Path) -> bool:
+    try:
+        if not path.is_file():
+            return False
+        with path.open("rb", buffering=0) as file:
+            outcome = lock(file, shared=True)
+        if outcome == "unsupported" and path.name.endswith(JOURNAL_SUFFIX):
+            return abs(time.time() - path.stat().st_mtime) < LIVE_SECONDS
+    except OSError:  # It has just gone, or belongs to another user.
+        return False
+    return outcome == "busy"
+
+
+def _refuse_if_live(path: Path) -> None:
+    """Refuses any part of a recording in progress, its journal, and a file that was marked as live."""
+    real = Path(os.path.realpath(path))
+    recording = _first_part(real.name)
+    journals = (real.with_name(name) for name in _listing(real.parent) if name.endswith(JOURNAL_SUFFIX))
+    own = [journal_path(real), *(each for each in journals if _first_part(each.name) == recording)]
+    if any(map(_is_locked, own)) or (not WINDOWS and _is_locked(real)):
+        raise InputError(
+            f"{path} belongs to a recording that is still being written: choose another name, "
+            "or stop that recording first"
+        )
+
+
+def _first_part(name: str) -> str:
+    return _PART_NUMBER.sub("", name.removesuffix(JOURNAL_SUFFIX))
+
+
+def _listing(folder: Path) -> list[str]:
+    try:
+        return os.listdir(folder)  # noqa: PTH208 (quicker in a large folder)
+    except OSError:
+        return []
+
+
 def check_new(path: PathLike, overwrite: bool) -> Path:
-    """Refuse a path that cannot become a new file, before any work is done for it. Returns it absolute."""
+    """Refuse a path that cannot become a new file, before any work is done for it. Returns it absolute.
+
+    `overwrite` allows an existing file, but never one that belongs to a recording in progress.
+    """
     path = expanded(path)
+    try:
+        _check_place(path)
+    except OSError as error:
+        raise InputError(f"cannot create {path}: {reason(error)}; choose another name") from None
+    _refuse_if_live(path)
+    if os.path.lexists(path) and not overwrite:
+        raise _exists(path)
+    if WINDOWS and path.exists():
+        _rename(path, path, path)
+    return path.absolute()
+
+
+def _check_place(path: Path) -> None:
+    if WINDOWS and path.name != ".." and _NO_WINDOWS_NAME.search(path.name):
+        raise InputError(
+            f'Windows cannot give a file the name {path.name}: leave out < > : " | ? *, a final dot or space, '
+            "and names such as NUL and COM1"
+        )
     if path.is_dir():
         raise InputError(f"{path} is a folder: give the name of a file")
     if not path.parent.is_dir():
@@ -64,36 +180,169 @@ def check_new(path: PathLike, overwrite: bool) -> Path:
         raise InputError(f"the folder {path.parent} cannot be written to: choose another")
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not a regular file: choose another name")
-    if os.path.lexists(path) and not overwrite:
-        raise _exists(path)
-    return path.absolute()
+
+
+def reason(error: OSError) -> str:
+    """The system's words for a failure, to stand in a sentence."""
+    if error.errno == errno.ENOSPC:
+        return "no space left, the disk is full"
+    return (error.strerror or str(error)).lower()
 
 
 @contextmanager
 def new_file(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """A temporary path beside `path`, with the same suffix. It becomes `path` only if all goes well."""
-    path = check_new(path, overwrite)
-    temporary = path.with_name(f".partial-{secrets.token_hex(4)}{path.suffix}")
-    try:
+    with new_files([path], overwrite) as (temporary,):
         yield temporary
-        with temporary.open("r+b") as file:
-            os.fsync(file.fileno())
-        if not overwrite:
-            _claim(temporary, path)
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
-def _claim(temporary: Path, path: Path) -> None:
-    """Take the name, unless another program took it while we were writing."""
+@contextmanager
+def new_files(
+    paths: Sequence[PathLike], overwrite: bool, superseded: Sequence[PathLike] = ()
+) -> Iterator[list[Path]]:
+    """A temporary path for each of `paths`. If all goes well they all take their names, and else none does.
+
+    `superseded` are further old files that are removed in the same step.
+    """
+    places = [check_new(path, overwrite) for path in paths]
+    with ExitStack() as stack:
+        drafts = [stack.enter_context(draft_of(place)) for place in places]
+        yield drafts
+        for draft in drafts:
+            with draft.open("r+b") as file:
+                os.fsync(file.fileno())
+        for place in places:  # A recording may have begun meanwhile.
+            check_new(place, overwrite)
+        if overwrite and len(places) == 1 and not superseded:
+            _rename(drafts[0], places[0], places[0])  # so that the name is never absent
+            return
+        with Replacement(overwrite) as replacement:
+            for old in superseded:
+                replacement.set_aside(check_new(old, overwrite))
+            for draft, place in zip(drafts, places, strict=True):
+                replacement.put(draft, place)
+
+
+@contextmanager
+def draft_of(path: Path) -> Iterator[Path]:
+    """A hidden name beside `path`, with the same suffix. Whatever is left under it is removed."""
+    draft = _hidden(path, "partial")
     try:
-        os.link(temporary, path)
-    except FileExistsError:
-        raise _exists(path) from None
-    except OSError:  # FAT and some network drives have no links.
-        check_new(path, overwrite=False)
+        yield draft
+    finally:
+        remove(draft)
+
+
+class Replacement:
+    """New files that have taken their names, while the old ones wait under hidden names for `keep` or `undo`.
+
+    It is for files that grow under their final names. A `with` block ends in `undo` if it fails, else in `keep`.
+    """
+
+    def __init__(self, overwrite: bool) -> None:
+        self._overwrite = overwrite
+        self._new: list[Path] = []
+        self._old: dict[Path, Path] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        (self.undo if failure else self.keep)()
+
+    @property
+    def replaces(self) -> bool:
+        """Whether `undo` would bring back an old file."""
+        return bool(self._old)
+
+    def create(self, path: PathLike) -> Path:
+        """Puts an empty file at `path`, after `check_new`. Returns it absolute, for the caller to open."""
+        place = check_new(path, self._overwrite)
+        with draft_of(place) as draft:
+            draft.touch(exist_ok=False)
+            self.put(draft, place)
+        return place
+
+    def put(self, draft: Path, path: Path) -> None:
+        """Gives a closed `draft` the name `path`, which the caller has checked."""
+        if self._overwrite:
+            self.set_aside(path)
+        try:
+            os.link(draft, path)  # Unlike a rename, this fails if another program has taken the name.
+        except FileExistsError:
+            raise _exists(path) from None
+        except OSError:  # FAT and some network drives have no links.
+            if os.path.lexists(path):
+                raise _exists(path) from None
+            _rename(draft, path, path)
+        self._new.append(path)
+        remove(draft)
+
+    def set_aside(self, path: Path) -> None:
+        """Takes away an old file, if it is there, that the caller has checked."""
+        if os.path.lexists(path):
+            _rename(path, hidden := _hidden(path, "replaced"), path)
+            self._old[path] = hidden
+
+    def follow(self, folder: Path) -> None:
+        """Takes note that the files' folder may have been renamed to `folder`."""
+        if any((folder / hidden.name).exists() for hidden in self._old.values()):
+            self._old = {folder / path.name: folder / hidden.name for path, hidden in self._old.items()}
+
+    def keep(self) -> None:
+        """Removes the old files for good."""
+        for hidden in self._old.values():
+            remove(hidden)
+        self._new, self._old = [], {}
+
+    def undo(self) -> None:
+        """Removes the new files, which must be closed, and gives the old ones their names back."""
+        for path in self._new:
+            remove(path)
+        for path, hidden in self._old.items():
+            try:
+                hidden.replace(path)
+            except OSError as error:
+                log.warning("cannot bring back the old %s from %s: %s", path, hidden, reason(error))
+        self._new, self._old = [], {}
+
+
+def remove(path: Path) -> bool:
+    """Removes a file if it is there. If it has to stay, that gives a warning and False."""
+    try:
+        _when_free(lambda: path.unlink(missing_ok=True))
+    except OSError as error:
+        if os.path.lexists(path):
+            log.warning("%s is left over (%s): it can be removed", path, reason(error))
+            return False
+    return True
+
+
+def _rename(source: Path, target: Path, name: Path) -> None:
+    try:
+        _when_free(lambda: source.replace(target))
+    except PermissionError:
+        if not WINDOWS:
+            raise
+        raise InputError(
+            f"{name} is open in another program, or read-only: close that program, or choose another name"
+        ) from None
+
+
+def _when_free(action: Callable[[], object]) -> None:
+    for _ in range(_HELD_ATTEMPTS if WINDOWS else 0):
+        try:
+            action()
+        except PermissionError:
+            time.sleep(0.03)
+        else:
+            return
+    action()
+
+
+def _hidden(path: Path, purpose: str) -> Path:
+    return path.with_name(f".{purpose}-{secrets.token_hex(4)}{path.suffix}")
 
 
 def _exists(path: Path) -> InputError:
-    return InputError(f"{path} already exists: choose another name, or overwrite it with --force")
+    return InputError(f"{path} already exists: choose another name, or overwrite it with `overwrite=True`")

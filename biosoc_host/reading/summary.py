@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from biosoc_host.dsp.quality import FLAGS
+from biosoc_host.files import is_being_written
 from biosoc_host.model import ClockPoint
-from biosoc_host.storage.claims import is_being_written
 from biosoc_host.storage.gaps import spans
 from biosoc_host.storage.reader import StoredRecording
 

@@ -3,16 +3,13 @@
 import errno
 import os
 import sys
+import time
 from pathlib import Path
 
-if sys.platform == "win32":
-    import msvcrt
-else:
-    import fcntl
+from biosoc_host.files import lock
 
-_LOCKED_BYTE = 2**31 - 2
-"""Windows locks keep readers out as well, so ours covers a byte far past the end of a journal."""
-_BUSY = (errno.EAGAIN, errno.EACCES, errno.EDEADLK)
+if sys.platform != "win32":
+    import fcntl
 
 
 class DiskFile:
@@ -20,6 +17,8 @@ class DiskFile:
 
     def __init__(self, path: Path, *, writable: bool = False, create: bool = False) -> None:
         self.path = path
+        self.lockable = True
+        """False once `lock` has found that the drive has no locks."""
         flags = os.O_CREAT | getattr(os, "O_NOFOLLOW", 0) if create else 0
         self._file = open(  # noqa: SIM115
             path,
@@ -64,23 +63,37 @@ class DiskFile:
     def lock(self, *, shared: bool = False) -> bool:
         """Takes a lock that ends with `close` or with the process. False if someone else is in the way.
 
-        Windows has only exclusive locks. A file system with none at all must not prevent a recording.
+        A drive that has no locks must not prevent a recording.
         """
-        try:
-            if sys.platform == "win32":
-                self._file.seek(_LOCKED_BYTE)
-                msvcrt.locking(self._file.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                fcntl.flock(self._file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-        except OSError as error:
-            return error.errno not in _BUSY
-        return True
+        outcome = lock(self._file, shared=shared)
+        self.lockable = outcome != "unsupported"
+        return outcome != "busy"
 
-    def still_at_path(self) -> bool:
+    def touch(self, age: float = 0.0) -> None:
+        """Dates the file `age` seconds back. That stands in for a lock where there are none."""
+        moment = time.time() - age
+        os.utime(self._file.fileno() if os.utime in os.supports_fd else self.path, (moment, moment))
+
+    def is_at(self, path: Path) -> bool:
+        """Whether `path` leads to this very file. True if a change of permissions hides the answer."""
         try:
-            return os.path.samestat(os.fstat(self._file.fileno()), self.path.stat())
-        except FileNotFoundError:
-            return False
+            return os.path.samestat(os.fstat(self._file.fileno()), path.stat())
+        except OSError as error:
+            return isinstance(error, PermissionError)
+
+    def find(self) -> Path | None:
+        """The name that the file has now. None if it has none, or the system does not tell."""
+        if self.is_at(self.path):
+            return self.path
+        try:
+            if sys.platform == "darwin":
+                name = fcntl.fcntl(self._file, fcntl.F_GETPATH, bytes(1024))
+                found = Path(os.fsdecode(name.partition(b"\0")[0]))
+            else:
+                found = Path(f"/proc/self/fd/{self._file.fileno()}").readlink()
+        except OSError:
+            return None
+        return found if self.is_at(found) else None
 
     def close(self) -> None:
         self._file.close()

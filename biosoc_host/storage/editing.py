@@ -9,7 +9,7 @@ from pathlib import Path
 
 import h5py
 
-from biosoc_host.storage.claims import CAN_RENAME_OPEN_FILES
+from biosoc_host.files import WINDOWS
 from biosoc_host.storage.disk import DiskFile
 from biosoc_host.storage.journaled import JournaledFile
 from biosoc_host.storage.layout import HDF5_VERSIONS, attribute_text
@@ -43,7 +43,7 @@ class Editor:
         """`journal` is the caller's claim on `path`, and stays the caller's to release."""
         disk = DiskFile(path, writable=True)
         try:
-            if CAN_RENAME_OPEN_FILES:
+            if not WINDOWS:
                 disk.lock(shared=True)
             self.storage = JournaledFile(disk, journal, file_id.encode())
             self.file = h5py.File(self.storage, "r+", libver=HDF5_VERSIONS, rdcc_nbytes=0)

@@ -6,7 +6,6 @@ reader who finds the same header before and after a read knows that nothing was 
 
 import struct
 import zlib
-from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,11 +16,6 @@ _FIELDS = struct.Struct("<8sQQQ")
 _CHECKSUM = struct.Struct("<I")
 _PATCH = struct.Struct("<QQ")
 HEADER_SIZE = _FIELDS.size + _CHECKSUM.size
-
-
-def journal_path(recording: Path) -> Path:
-    real = recording.resolve()
-    return real.with_name(real.name + "-journal")
 
 
 class Patch(NamedTuple):

@@ -9,8 +9,9 @@ import os
 from collections.abc import Iterable
 from contextlib import closing
 
+from biosoc_host.files import journal_path
 from biosoc_host.storage.disk import DiskFile
-from biosoc_host.storage.journal import HEADER_SIZE, Commit, Patch, body_size, journal_path
+from biosoc_host.storage.journal import HEADER_SIZE, Commit, Patch, body_size
 
 SUPERBLOCK = range(48)
 """The first bytes of an HDF5 file. They hold its length."""

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from biosoc_host.errors import BiosocError
+from biosoc_host.files import Replacement
 from biosoc_host.model import BadSpan, Block, RegisterWrite, ScaleChange, Setup
 from biosoc_host.storage import claims, layout
 from biosoc_host.storage.chunks import Appender
@@ -38,10 +39,11 @@ class PartWriter:
         image, file_id = layout.empty_file(setup, placement, chunk_rows, logs)
         self._journal = claims.claim(path)
         try:
-            claims.place(path, image, overwrite=overwrite)
+            with Replacement(overwrite) as replacement:
+                claims.place(path.resolve(), image, replacement)
             self._editor = Editor(path, self._journal, file_id)
         except BaseException:
-            claims.release(self._journal, remove=not self._journal.size)
+            claims.release(self._journal, needed=bool(self._journal.size))
             raise
         self.storage = self._editor.storage
         file = self._editor.file
@@ -109,7 +111,7 @@ class PartWriter:
         self._flush(quality, final=True)
         self._editor.file.attrs.modify("continued", continued)
         self._editor.finish("complete", reason)
-        claims.release(self._journal, remove=True)
+        claims.release(self._journal, needed=False)
 
     def salvage(self, reason: str) -> int | None:
         """After a failure: ends the file at its last commit, and returns the stream row that follows.
@@ -122,13 +124,13 @@ class PartWriter:
             end = self.first_row + mend(self.path, self._journal, reason)
         with suppress(OSError):
             self.storage.size = self.path.stat().st_size
-        claims.release(self._journal, remove=end is not None)
+        claims.release(self._journal, needed=end is None)
         return end
 
     def remove(self) -> None:
         self._editor.close()
         self.path.unlink(missing_ok=True)
-        claims.release(self._journal, remove=True)
+        claims.release(self._journal, needed=False)
 
     def _flush(self, quality: NDArray[Any], *, final: bool) -> None:
         for (name, index), (row, *rest) in self._grown.items():

@@ -15,9 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from biosoc_host.errors import InputError, RecordingError
-from biosoc_host.files import PathLike, expanded
+from biosoc_host.files import PathLike, expanded, is_being_written
 from biosoc_host.model import BadSpan, Channel, ClockPoint, Event, OffsetStep, RegisterWrite, ScaleChange
-from biosoc_host.storage.claims import is_being_written
 from biosoc_host.storage.clipping import ClipFinder
 from biosoc_host.storage.gaps import difference, joined, spans, union
 from biosoc_host.storage.layout import INTERRUPTED, QUALITY, STATES

@@ -5,11 +5,10 @@ from contextlib import closing
 from pathlib import Path
 
 from biosoc_host.errors import BiosocError, InputError, RecordingError
-from biosoc_host.files import PathLike, expanded
+from biosoc_host.files import PathLike, expanded, is_being_written, journal_path
 from biosoc_host.storage import claims
 from biosoc_host.storage.disk import DiskFile, sync_folder
 from biosoc_host.storage.editing import Editor, uninterrupted
-from biosoc_host.storage.journal import journal_path
 from biosoc_host.storage.journaled import apply, latest_commit
 from biosoc_host.storage.layout import INTERRUPTED
 from biosoc_host.storage.part import Part, all_parts
@@ -21,7 +20,7 @@ def needs_recovery(path: PathLike) -> bool:
         parts = all_parts(expanded(path))
     except BiosocError:
         return False
-    return any(map(_left_open, parts)) and not any(claims.is_being_written(part.path) for part in parts)
+    return any(map(_left_open, parts)) and not any(is_being_written(part.path) for part in parts)
 
 
 def recover(path: PathLike) -> bool:
@@ -32,8 +31,9 @@ def recover(path: PathLike) -> bool:
     """
     parts = all_parts(expanded(path))
     refuse_if_live(parts)
-    left_open = [part.path for part in parts if _left_open(part)]
-    for file in left_open:
+    to_mend = [part.path for part in parts if part.unfinished or journal_path(part.path).exists()]
+    needed = any(map(_left_open, parts))
+    for file in to_mend:
         try:
             _recover_file(file)
         except OSError as error:
@@ -41,12 +41,12 @@ def recover(path: PathLike) -> bool:
                 f"cannot recover {file}: {error.strerror or error}; copy it with its journal to a disk "
                 "that has room and can be written, and recover it there"
             ) from error
-    return bool(left_open)
+    return needed
 
 
 def refuse_if_live(parts: Iterable[Part]) -> None:
     for part in parts:
-        if claims.is_being_written(part.path):
+        if is_being_written(part.path):
             raise claims.still_written(part.path)
         if part.unfinished and claims.is_open_elsewhere(part.path):
             raise InputError(
@@ -62,7 +62,7 @@ def _recover_file(path: Path) -> None:
         mend(path, journal)
         mended = True
     finally:
-        claims.release(journal, remove=mended or not journal.size)
+        claims.release(journal, needed=not mended and bool(journal.size))
 
 
 def mend(path: Path, journal: DiskFile, reason: str = INTERRUPTED) -> int:
@@ -81,4 +81,14 @@ def mend(path: Path, journal: DiskFile, reason: str = INTERRUPTED) -> int:
 
 
 def _left_open(part: Part) -> bool:
-    return part.unfinished or journal_path(part.path).exists()
+    """A journal can also outlive a clean close, as when another program holds it on Windows."""
+    if part.unfinished:
+        return True
+    try:
+        with closing(DiskFile(journal_path(part.path))) as journal, closing(DiskFile(part.path)) as file:
+            commit = latest_commit(journal, file)
+            return any(
+                file.read(offset, len(new)) != new for offset, _, new in (commit.patches if commit else ())
+            )
+    except OSError:
+        return False

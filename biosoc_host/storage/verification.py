@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from biosoc_host.errors import RecordingError
-from biosoc_host.files import expanded
+from biosoc_host.files import expanded, is_being_written
 from biosoc_host.storage import gaps, layout
-from biosoc_host.storage.claims import is_being_written
 from biosoc_host.storage.part import Part, all_parts, ends_early, rows_between
 from biosoc_host.storage.view import View
 from firmware_protocol.blocks import MISSING, MISSING_DAC, Gap

@@ -151,7 +151,7 @@ def test_a_stale_journal_leaves_a_foreign_or_new_file_alone(tmp_path):
 
 def test_a_refused_name_keeps_the_journal_of_the_crashed_file(tmp_path):
     path = torn_by_a_crash(tmp_path)
-    with pytest.raises(InputError, match="--force"):
+    with pytest.raises(InputError, match="overwrite=True"):
         RecordingWriter(path, SETUP, START)
     check_recovery(path, 1100, expected_counts(BLOCKS))
 

@@ -108,7 +108,7 @@ def test_a_part_that_cannot_be_created_ends_the_recording_with_all_earlier_rows(
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(Path, "write_bytes", full)
+    monkeypatch.setattr("biosoc_host.storage.claims.place", full)
     with pytest.raises(RecordingError, match="ends after 100 rows"):
         writer.write(make_block(SETUP, 0, 150))
     assert [path.name for path in tmp_path.iterdir()] == ["run.h5"]

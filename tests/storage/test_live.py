@@ -123,7 +123,7 @@ def test_they_refuse_it_under_another_name_too(writer, path):
 def test_they_refuse_the_finished_first_part_of_a_split_recording_that_goes_on(path):
     with RecordingWriter(path, SETUP, START, split=Split(seconds=1)) as writer:
         writer.write(make_block(SETUP, 0, 600))
-        with pytest.raises(InputError, match=r"run\.part002\.h5 is still being written"):
+        with pytest.raises(InputError, match="still being written"):
             RecordingWriter(path, SETUP, START, overwrite=True)
         with pytest.raises(InputError, match="still being written"):
             recover(path)

@@ -244,7 +244,7 @@ def test_flags_are_known_while_recording_and_stored(path):
 
 def test_an_existing_file_is_replaced_only_on_request(path):
     path.write_text("precious")
-    with pytest.raises(InputError, match="--force"):
+    with pytest.raises(InputError, match="overwrite=True"):
         RecordingWriter(path, SETUP, START)
     assert [file.read_text() for file in path.parent.iterdir()] == ["precious"]
     record(path, [make_block(SETUP, 0, 3)], overwrite=True)
