@@ -1,139 +1,222 @@
-"""Tells clipped, flat and hum-ridden channels, a second at a time, cheaply enough to run on every sample."""
+"""Each channel's contact figures and flags, a second at a time, cheaply enough to run on every sample.
+
+The chip has no known current source, so impedance is not among them.
+"""
+
+import math
+from collections import deque
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from biosoc_host.dsp.contact import Floats, Spectrum, Volts, noise, without_trend
+from biosoc_host.dsp.window import ReducedWindow
+from biosoc_host.model import Block, Setup, add_steps
 from firmware_protocol.blocks import MISSING
+from firmware_protocol.circuit import Dac
 
-FLAGS = ("clipped", "flat", "hum")
+FLAGS = ("clipped", "flat", "hum", "noisy", "bridged")
 
 CLIPPED_COUNTS = int(0.98 * 2**19)
 FLAT_PEAK_TO_PEAK = 10e-6
 FLAT_RMS = 1e-6
 """Volts. A shorted input stays below both, and no signal from a body does."""
-MAINS = (50, 60)
-HUM_PROMINENCE = 20
-"""How far the mains line must rise above the spectrum around it, in power."""
 HUM_SHARE = 0.2
 HUM_RMS = (5e-6, 100e-6)
 """Hum counts from `HUM_SHARE` of the signal's rms: never below the first voltage, always above the second."""
+NOISY_RMS = {"eeg": 60e-6, "ep": 60e-6, "ecg": 100e-6, "eog": 100e-6, "emg": 400e-6, "misc": 400e-6}
+"""Volts of noise from which a channel of each kind is noisy. A muscle's own signal is much like noise."""
+LASTING_WINDOWS = 5
+"""Noise and bridges must show in most of so many seconds, so that a swallow is no fault."""
+DRIFT_WINDOWS = 10
+_MOST_MISSING = 3
+"""Averages in a window. Filling in more would pass for noise."""
 
-_SLOW_RATE = 400
-"""Hum and flatness are judged on averages of adjacent rows, at no less than this rate."""
-_BATCH_SAMPLES = 2**16
+
+class Contact(NamedTuple):
+    """One channel's figures in the latest second. None stands for what could not be measured."""
+
+    offset: float | None
+    """Volts between the electrodes, with what the DAC cancels."""
+    drift: float | None
+    """Volts a second by which the offset has moved, over the last ten seconds."""
+    hum: float | None
+    """Rms volts at 50 or 60 Hz."""
+    noise: float | None
+    """Rms volts above 20 Hz, without the mains and brief events."""
+    flags: tuple[str, ...]
+    bridged_to: str | None
+    """The label of a channel that carries the same signal."""
+
+
+class Assessment(NamedTuple):
+    """What `length` rows from `row` on showed. Each array has one value per channel."""
+
+    row: int
+    length: int
+    judged: NDArray[np.bool_]
+    """Whether the channel had any sample."""
+    figures: Floats
+    """Offset, drift, hum and noise as in `Contact`, (4, channels), with NaN for None."""
+    flags: NDArray[np.bool_]
+    """In the order of `FLAGS`, (5, channels)."""
+    twins: NDArray[np.intp]
+    """The column that a bridged channel equals, else -1."""
 
 
 class QualityMonitor:
-    """Judges each column over consecutive windows of about one second. Missing samples are passed over."""
+    """Judges a stream with this `setup` in consecutive windows of about a second. Ignores missing samples."""
 
-    def __init__(self, rate: float, columns: int) -> None:
-        self._rate = rate
-        self._step = min(max(int(rate // _SLOW_RATE), 1), 1024)
-        self._slow = np.empty((max(round(rate / self._step), 1), columns), np.int32)
-        self._batch = np.empty(
-            (self._step * max(_BATCH_SAMPLES // (self._step * columns), 1), columns), np.int32
-        )
-        self._batch_rows = 0
-        self._volts_per_count = np.ones(columns)
-        self._start_window()
-        self._latest = np.zeros((len(FLAGS), columns), bool)
+    def __init__(self, setup: Setup, _columns: int = 0) -> None:
+        if _columns:  # TEMPORARY, with the second argument of feed
+            setup = _bare(setup, _columns)
+        self._setup, self._dac = setup, Dac.of(setup.profile)
+        self._noisy_rms = np.array([NOISY_RMS.get(each.kind, NOISY_RMS["misc"]) for each in setup.channels])
+        columns = len(setup.channels)
+        self._window = ReducedWindow(float(setup.rate), columns)
+        self._offsets: deque[tuple[float, Floats]] = deque(maxlen=DRIFT_WINDOWS + 1)
+        self._noises: deque[Floats] = deque(maxlen=LASTING_WINDOWS)
+        self._twins: deque[NDArray[np.intp]] = deque(maxlen=LASTING_WINDOWS)
+        self.latest: Assessment | None = None
+        """Of the latest whole window. Replaced whole, so that any thread can read it."""
         self.seconds = {name: np.zeros(columns) for name in ("judged", *FLAGS)}
         """For how long each column was judged, and had each flag."""
 
     @property
     def flags(self) -> list[tuple[str, ...]]:
         """Each column's flags in the latest whole window."""
+        return [contact.flags for contact in self.contacts]
+
+    @property
+    def contacts(self) -> list[Contact]:
+        """Each column's figures and flags in the latest whole window."""
+        channels = self._setup.channels
+        if (latest := self.latest) is None:
+            return [Contact(None, None, None, None, (), None)] * len(channels)
         return [
-            tuple(name for name, on in zip(FLAGS, column, strict=True) if on) for column in self._latest.T
+            Contact._make(
+                (
+                    *(None if math.isnan(figure) else figure for figure in figures),
+                    tuple(name for name, on in zip(FLAGS, flags, strict=True) if on),
+                    None if twin < 0 else channels[twin].label,
+                )
+            )
+            for figures, flags, twin in zip(
+                latest.figures.T.tolist(), latest.flags.T.tolist(), latest.twins.tolist(), strict=True
+            )
         ]
 
-    def feed(self, samples: NDArray[np.int32], volts_per_count: NDArray[np.float64]) -> None:
-        """Takes counts, (rows, columns), in pieces of any length, and each column's present scale."""
-        self._volts_per_count = volts_per_count
-        while len(samples):
-            wanted = min(len(self._batch), (len(self._slow) - self._slow_rows) * self._step)
-            piece, samples = np.split(samples, [wanted - self._batch_rows])
-            if len(piece) < wanted:
-                self._batch[self._batch_rows : self._batch_rows + len(piece)] = piece
-                self._batch_rows += len(piece)
-                if self._batch_rows < wanted:
-                    return
-                piece, self._batch_rows = self._batch[:wanted], 0
-            self._reduce(piece)
-            if self._slow_rows == len(self._slow):
-                self._judge()
+    def feed(self, block: Block, _scale: Any = None) -> list[Assessment]:
+        """Takes the stream's next block, of any length. Returns the windows that it completes."""
+        if _scale is not None:
+            block = Block(self._window.end, block, np.full(block.shape, 2048, np.uint16), (), self._setup)
+            self._setup.volts_per_count[:] = _scale
+        window, done = self._window, []
+        if not len(block.samples):
+            return []
+        rescaled = block.setup is not self._setup and block.channels != self._setup.channels
+        if rescaled or not 0 <= block.row - window.end < window.room:
+            done += self.finish()
+        self._setup, taken = block.setup, 0
+        while taken < len(block.samples):
+            taken += window.take(block.row + taken, block.samples[taken:], block.dac[taken:])
+            if not window.room:
+                done += self.finish()
+        return done
 
-    def finish(self) -> None:
-        """Judges what there is of the last window."""
-        if self._batch_rows:
-            self._reduce(self._batch[: self._batch_rows])
-            self._batch_rows = 0
-        if self._rows:
-            self._judge()
+    def finish(self) -> list[Assessment]:
+        """Judges what there is of the present window."""
+        window = self._window
+        if not window.rows:
+            return []
+        window.reduce()
+        self.latest = latest = self._assess()
+        for name, holds in zip(self.seconds, (latest.judged, *latest.flags), strict=True):
+            self.seconds[name] += holds * (window.rows / float(self._setup.rate))
+        window.clear()
+        return [latest]
 
-    def _start_window(self) -> None:
-        self._rows = self._slow_rows = 0
-        self._lowest = np.full(self._slow.shape[1], 2**31 - 1, np.int64)
-        self._highest = np.full(self._slow.shape[1], MISSING, np.int64)
+    def _assess(self) -> Assessment:
+        window, columns = self._window, len(self._setup.channels)
+        judged = window.highest != MISSING
+        figures, flags = np.full((4, columns), np.nan), np.zeros((len(FLAGS), columns), bool)
+        flags[0] = judged & (np.maximum(window.highest, -window.lowest) >= CLIPPED_COUNTS)
+        twins = np.full(columns, -1)
+        if (enough := window.half_known()).any():
+            twins = self._measure(enough, figures, flags)
+        return Assessment(window.row, window.end - window.row, judged, figures, flags, twins)
 
-    def _reduce(self, samples: NDArray[np.int32]) -> None:
-        """Keeps the extremes, and the sum of every `_step` rows."""
-        groups = len(samples) // self._step
-        shape = (groups, self._step, samples.shape[1])
-        sums = samples[: groups * self._step].reshape(shape).sum(axis=1, dtype=np.int32)
-        lowest = samples.min(axis=0).astype(np.int64)
-        if (lowest == MISSING).any():
-            # One less than MISSING wraps round to the largest number, and so out of the minimum's way.
-            lowest = (samples - np.int32(1)).min(axis=0).astype(np.int64) + 1
-            sums[samples[: groups * self._step].reshape(shape).min(axis=1) == MISSING] = MISSING
-        np.minimum(self._lowest, lowest, out=self._lowest)
-        np.maximum(self._highest, samples.max(axis=0), out=self._highest)
-        self._slow[self._slow_rows : self._slow_rows + groups] = sums
-        self._slow_rows += groups
-        self._rows += len(samples)
+    def _measure(
+        self, enough: NDArray[np.bool_], figures: Floats, flags: NDArray[np.bool_]
+    ) -> NDArray[np.intp]:
+        """Fills in the figures and flags of the columns that have `enough` samples, and returns the twins."""
+        window, scale = self._window, self._setup.volts_per_count
+        offset, drift, hum, noise_rms = figures
+        clipped, flat, humming, noisy, bridged = flags
+        rate = float(self._setup.rate) / window.step
+        added, cancelled = self._dac_share()
+        measured = window.averages() * scale
+        volts = measured + added
+        at_rail = np.abs(measured.mean(axis=0)) >= CLIPPED_COUNTS * scale
+        offset[:] = np.where(enough & ~at_rail, volts.mean(axis=0) + cancelled, np.nan)
+        drift[:] = self._drift(offset)
 
-    def _judge(self) -> None:
-        present = self._highest != MISSING
-        flags = np.zeros_like(self._latest)
-        clipped, flat, hum = flags
-        clipped[:] = present & (np.maximum(self._highest, -self._lowest) >= CLIPPED_COUNTS)
-        enough = 2 * (self._slow[: self._slow_rows] != MISSING).sum(axis=0) >= len(self._slow)
-        if enough.any():
-            volts = self._slow_volts()
-            rms = np.sqrt(np.einsum("ij,ij->j", volts, volts) / len(volts))
-            span = (self._highest - self._lowest) * self._volts_per_count
-            flat[:] = enough & ~clipped & (span < FLAT_PEAK_TO_PEAK) & (rms < FLAT_RMS)
-            hum[:] = enough & (_hum_rms(volts, self._rate / self._step) >= np.clip(HUM_SHARE * rms, *HUM_RMS))
-        for name, holds in zip(self.seconds, (present, *flags), strict=True):
-            self.seconds[name] += holds * (self._rows / self._rate)
-        self._latest = flags
-        self._start_window()
+        signal = _centred(volts)
+        rms = np.sqrt(np.einsum("ij,ij->j", signal, signal) / len(signal))
+        span = (window.highest - window.lowest) * scale
+        flat[:] = enough & ~clipped & (span < FLAT_PEAK_TO_PEAK) & (rms < FLAT_RMS)
+        spectrum = Spectrum(signal, rate)
+        hum[:], stands_out = spectrum.hum()
+        humming[:] = enough & stands_out & (hum >= np.clip(HUM_SHARE * rms, *HUM_RMS))
 
-    def _slow_volts(self) -> NDArray[np.float32]:
-        """The window's averages less their mean, and 0 where one is missing."""
-        sums = self._slow[: self._slow_rows]
-        known = sums != MISSING
-        volts: NDArray[np.float32] = (sums * known).astype(np.float32)
-        volts -= volts.sum(axis=0, dtype=np.float64) / np.maximum(known.sum(axis=0), 1)
-        volts *= known
-        volts *= (self._volts_per_count / self._step).astype(np.float32)
-        return volts
+        # Single rows, unlike averages, keep the noise of the whole band.
+        wideband = signal if window.step == 1 else _centred(window.single_rows() * scale + added)
+        whole = enough & ~at_rail & (window.missing() <= _MOST_MISSING)
+        noise_rms[:] = np.where(whole, noise(wideband, rate), np.nan)
+        self._noises.append(noise_rms)
+        votes = np.sign(np.nan_to_num(np.array(self._noises) - self._noisy_rms))
+        noisy[:] = enough & ~clipped & (votes.sum(axis=0) > 0)
+        hum[~enough | at_rail] = np.nan
+
+        live = enough & ~clipped & ~flat
+        self._twins.append(spectrum.twins(live))
+        bridged[:] = live & (np.mean(np.array(self._twins) >= 0, axis=0) > 0.5)
+        return np.where(bridged, np.max(self._twins, axis=0), -1)
+
+    def _dac_share(self) -> tuple[Floats | float, Floats]:
+        """What the DAC's steps took from each average, and the volts that it cancels besides."""
+        window = self._window
+        codes = window.codes()
+        cancelled = codes.mean(axis=0)
+        steps = [
+            step._replace(row=(step.row - window.row) // window.step)
+            for step in self._setup.steps
+            if step.time_constant and step.row < window.end
+        ]
+        stepped = [step.column for step in steps]
+        cancelled[stepped] = codes[-1, stepped]
+        cancelled = (cancelled - self._dac.zero) * self._dac.step
+        if not steps:
+            return 0.0, cancelled
+        added = np.zeros(codes.shape)
+        add_steps(added, 0, float(self._setup.rate) / window.step, steps)
+        return added, cancelled - np.bincount(stepped, [step.volts for step in steps], len(cancelled))
+
+    def _drift(self, offset: Floats) -> Floats:
+        now = (self._window.row + self._window.end) / 2 / float(self._setup.rate)
+        self._offsets.append((now, offset))
+        then, earlier = self._offsets[0]
+        return (offset - earlier) / (now - then or np.nan)
 
 
-def _hum_rms(volts: NDArray[np.float32], rate: float) -> NDArray[np.float64]:
-    """Per column, the rms of the stronger mains line; 0 if neither stands out or the rate is too low."""
-    strongest = np.zeros(volts.shape[1])
-    lines = [line for line in MAINS if line + 2 < rate / 2]
-    if not lines:
-        return strongest
-    window = np.hanning(len(volts)).astype(np.float32)
-    frequencies = np.fft.rfftfreq(len(volts), 1 / rate)
-    nearby = (frequencies > MAINS[0] - 20) & (frequencies < MAINS[1] + 20)
-    spectrum = np.fft.rfft(volts * window[:, None], axis=0)[nearby]
-    power = np.abs(spectrum) ** 2 * (2 / (len(volts) * np.sum(window**2)))
-    floor = np.median(power, axis=0)
-    for line in lines:
-        peak = power[np.abs(frequencies[nearby] - line) <= 1.51 * frequencies[1]]
-        stands_out = peak.mean(axis=0) > HUM_PROMINENCE * floor
-        strongest = np.maximum(strongest, np.sqrt(peak.sum(axis=0)) * stands_out)
-    return strongest
+def _centred(volts: Floats) -> Volts:
+    """Single precision is enough once the offset is gone."""
+    return without_trend((volts - volts[0]).astype(np.float32))
+
+
+def _bare(rate: Any, columns: int) -> Setup:
+    from biosoc_host.model import Channel
+    from firmware_protocol.profile import default_profile
+
+    return Setup(rate, (Channel("", 0, 0, "misc", 1.0),) * columns, default_profile(), {}, "", False)
