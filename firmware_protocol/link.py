@@ -15,12 +15,15 @@ _CRC_PIECE = 5 * 1024
 
 
 class Frame(NamedTuple):
+    """A frame without its framing."""
+
     kind: int
     sequence: int
     payload: bytes
 
 
 def encode_frame(kind: int, sequence: int, payload: bytes = b"") -> bytes:
+    """The bytes of a frame. `sequence` wraps."""
     header = HEADER.pack(MAGIC, kind, sequence % SEQUENCE_WRAP, len(payload))
     header += bytes([zlib.crc32(header) & 0xFF])
     return b"".join((header, payload, zlib.crc32(payload, zlib.crc32(header)).to_bytes(CRC_BYTES)))
@@ -36,22 +39,29 @@ class FrameParser:
         """How many bytes belonged to no intact frame."""
 
     def feed(self, data: bytes) -> list[Frame]:
+        """The frames that these bytes complete."""
         self._pending += data
-        return self._parse(patient=True)
+        return self._parse(wait=True)
 
     def flush(self) -> list[Frame]:
         """Stop waiting for the rest of a frame, and return any intact frames that it was hiding."""
-        return self._parse(patient=False)
+        return self._parse(wait=False)
 
-    def _parse(self, patient: bool) -> list[Frame]:
+    def _parse(self, wait: bool) -> list[Frame]:
         data, frames, position, used = self._pending, [], 0, 0
+        view = memoryview(data)
         while (start := data.find(MAGIC, position)) >= 0:
-            end = self._frame_end(data, start)
-            if end is not None and end > len(data) and patient:
+            position = end = start + HEADER_BYTES
+            if end <= len(data):
+                _, kind, sequence, length = HEADER.unpack_from(data, start)
+                if length > self._max_payload or zlib.crc32(data[start : end - 1]) & 0xFF != data[end - 1]:
+                    position = start + 1
+                    continue
+                end += length + CRC_BYTES
+            if end > len(data) and wait:
                 break
-            if end is not None and end <= len(data) and _crc_matches(memoryview(data)[start:end]):
-                _, kind, sequence, _ = HEADER.unpack_from(data, start)
-                frames.append(Frame(kind, sequence, data[start + HEADER_BYTES : end - CRC_BYTES]))
+            if end <= len(data) and _crc_matches(view[start:end]):
+                frames.append(Frame(kind, sequence, data[position : end - CRC_BYTES]))
                 used += end - start
                 position = end
             else:
@@ -62,19 +72,9 @@ class FrameParser:
         self._pending = data[start:]
         return frames
 
-    def _frame_end(self, data: bytes, start: int) -> int | None:
-        """Where the frame at `start` ends, at the earliest. None if its header is damaged."""
-        if start + HEADER_BYTES > len(data):
-            return start + HEADER_BYTES
-        length: int = HEADER.unpack_from(data, start)[3]
-        check = zlib.crc32(data[start : start + HEADER.size]) & 0xFF
-        if check != data[start + HEADER.size] or length > self._max_payload:
-            return None
-        return start + HEADER_BYTES + length + CRC_BYTES
-
 
 def _crc_matches(frame: memoryview) -> bool:
     covered, crc = frame[:-CRC_BYTES], 0
-    for start in range(0, len(covered), _CRC_PIECE):
-        crc = zlib.crc32(covered[start : start + _CRC_PIECE], crc)
-    return crc == int.from_bytes(frame[-CRC_BYTES:])
+    while len(covered) > _CRC_PIECE:
+        covered, crc = covered[_CRC_PIECE:], zlib.crc32(covered[:_CRC_PIECE], crc)
+    return zlib.crc32(covered, crc) == int.from_bytes(frame[-CRC_BYTES:])

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from enum import IntEnum
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,6 +16,9 @@ PIECE_PACKETS = 1 << 15
 """Packets are unpacked this many at a time, so that each pass finds them in the cache."""
 LONGEST_HOLE = 16
 """More rows than this that every chip lost lie between blocks, and not inside one."""
+_SIGNED_WORD = np.dtype(WORD.str.replace("u", "i"))
+# NumPy takes longer to convert a Python number than to work on a row.
+_DAC_MASK, _DAC_BITS = np.array(DAC_MASK, np.uint16), np.array(DAC_BITS, np.int32)
 
 
 class Cause(IntEnum):
@@ -46,6 +48,7 @@ CAUSE_NAMES = {
 
 
 def duplicate_diagnosis(chip: int) -> str:
+    """The message for an address that two chips use."""
     return f"duplicate address {chip}: two chips send under it, so neither is stored; give each its own"
 
 
@@ -79,9 +82,9 @@ class RowBuilder:
             raise InputError(
                 f"unsigned has {formats.size} entries for {self._width} columns: give one each, or just one"
             )
-        self._sign_bits = formats * SIGN_BIT if formats.any() else None
+        self._sign_bits = (formats * SIGN_BIT).view(np.int32) if formats.any() else None
 
-    def whole(self, *parts: NDArray[np.void]) -> Block:
+    def complete(self, *parts: NDArray[np.void]) -> Block:
         """The next rows, with nothing missing. Each part is (rows, chips) of `PAYLOAD`."""
         block = Block(self.row, *self._unpack(*parts), ())
         self.row = block.end
@@ -93,7 +96,7 @@ class RowBuilder:
         self.row = end
         return Block(end, *self._unpack(), gaps)
 
-    def patchy(
+    def with_gaps(
         self, edges: NDArray[np.int64], causes: NDArray[np.uint8], payloads: NDArray[np.void]
     ) -> list[Block]:
         """The next rows, with holes.
@@ -103,15 +106,15 @@ class RowBuilder:
         """
         filled = np.flatnonzero((causes == Cause.NONE).any(axis=1))
         cuts = np.flatnonzero(np.diff(edges[filled]) > LONGEST_HOLE + 1) + 1
-        blocks, told = [], 0
+        blocks, reported = [], 0
         for spans in np.split(filled, cuts) if len(filled) else ():
             last = spans[-1] + 1
-            gaps = self._gaps(edges[told : last + 1], causes[told:last])
+            gaps = self._gaps(edges[reported : last + 1], causes[reported:last])
             blocks.append(self._block(edges[spans], causes[spans], payloads[spans], gaps))
-            told = last
+            reported = last
         self.row = int(edges[-1])
-        if told < len(causes):
-            blocks.append(Block(self.row, *self._unpack(), self._gaps(edges[told:], causes[told:])))
+        if reported < len(causes):
+            blocks.append(Block(self.row, *self._unpack(), self._gaps(edges[reported:], causes[reported:])))
         return blocks
 
     def _block(
@@ -133,27 +136,36 @@ class RowBuilder:
         return Block(first, samples, dac, gaps)
 
     def _gaps(self, edges: NDArray[np.int64], causes: NDArray[np.uint8]) -> tuple[Gap, ...]:
-        gaps = []
-        for place in np.flatnonzero(causes.any(axis=0)):
-            column = causes[:, place]
-            turns = [0, *(np.flatnonzero(column[1:] != column[:-1]) + 1).tolist(), len(column)]
-            runs = zip(pairwise(edges[turns].tolist()), column[turns[:-1]].tolist(), strict=True)
-            chip = self.chips[place]
-            gaps += [Gap(row, end - row, chip, CAUSE_NAMES[cause]) for (row, end), cause in runs if cause]
-        return tuple(sorted(gaps))
+        changes = np.ones((len(self.chips), len(edges)), bool)
+        changes[:, 1:-1] = (causes[1:] != causes[:-1]).T
+        places, spans = changes.nonzero()
+        starts = np.flatnonzero(spans < len(causes))
+        starts = starts[causes[spans[starts], places[starts]] != 0]
+        places, firsts, ends = places[starts], spans[starts], spans[starts + 1]
+        fields = edges[firsts], edges[ends] - edges[firsts], places, causes[firsts, places]
+        runs = zip(*(field.tolist() for field in fields), strict=True)
+        return tuple(
+            sorted(Gap(row, rows, self.chips[place], CAUSE_NAMES[cause]) for row, rows, place, cause in runs)
+        )
 
     def _unpack(self, *parts: NDArray[np.void]) -> tuple[NDArray[np.int32], NDArray[np.uint16]]:
-        samples = np.empty((sum(map(len, parts)), self._width), np.int32)
-        dac = np.empty(samples.shape, np.uint16)
+        shape = sum(map(len, parts)), self._width
+        samples, dac = np.empty(shape, np.int32), np.empty(shape, np.uint16)
+        if len(parts) == 1 and parts[0].size <= PIECE_PACKETS:
+            self._unpack_piece(parts[0], samples, dac)
+            return samples, dac
         row, step = 0, PIECE_PACKETS // len(self.chips)
         for piece in (part[at : at + step] for part in parts for at in range(0, len(part), step)):
-            signed, codes = samples[row : row + len(piece)], dac[row : row + len(piece)]
-            words = signed.view(np.uint32)
-            words[:] = np.ascontiguousarray(piece).view(WORD)
-            if self._sign_bits is not None:
-                words ^= self._sign_bits
-            codes[:] = words
-            codes &= DAC_MASK
-            signed >>= DAC_BITS
+            self._unpack_piece(piece, samples[row : row + len(piece)], dac[row : row + len(piece)])
             row += len(piece)
         return samples, dac
+
+    def _unpack_piece(
+        self, piece: NDArray[np.void], samples: NDArray[np.int32], dac: NDArray[np.uint16]
+    ) -> None:
+        samples[...] = np.ascontiguousarray(piece).view(_SIGNED_WORD)
+        if self._sign_bits is not None:
+            samples ^= self._sign_bits
+        dac[...] = samples
+        dac &= _DAC_MASK
+        samples >>= _DAC_BITS

@@ -1,5 +1,6 @@
 """Decodes the records of DATA frames. The bridge's stamp gives the row, and the chip's counter must agree."""
 
+import struct
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -13,14 +14,20 @@ from firmware_protocol.messages import RECORD_BYTES, Status
 from firmware_protocol.rows import PAYLOAD, Cause, RowBuilder, duplicate_diagnosis
 
 RECORD = np.dtype([("stamp", WORD), ("header", WORD), ("payload", PAYLOAD)])
+_LEAD = struct.Struct(">II")
+"""A record's stamp and header."""
+_ONE_ROW = np.uint64(1 << 32 | 1).tobytes()
+"""By how much the two, as one number, grow from row to row."""
+_FEW_RECORDS = MAX_CHIPS
+"""So many are checked faster one by one than with NumPy."""
 STAMP_WRAP = 1 << 32
 PERSISTENT = 3
-"""A fault in this many rows running is a state of the chip, and no accident on the wire."""
+"""A fault in this many rows running is a state of the chip, not a glitch on the wire."""
 LASTING = Cause.SILENT, Cause.OUT_OF_STEP, Cause.DUPLICATE
 NEVER = np.iinfo(np.int64).max
 
 
-class _Window(NamedTuple):
+class _LossWindow(NamedTuple):
     """Rows in which the bridge or the link may have lost packets."""
 
     row: int
@@ -28,13 +35,13 @@ class _Window(NamedTuple):
     cause: Cause
 
 
-class _Usual(NamedTuple):
+class _RowPattern(NamedTuple):
     """What the latest row looked like, if it was sound."""
 
-    headers: NDArray[np.uint32]
+    headers: list[int]
     """Marker and address of each packet in bus order, with a counter of 0."""
-    wanted: NDArray[np.intp] | slice
-    """Where our chips are among them."""
+    wanted: NDArray[np.intp] | None
+    """Where our chips are among them. None if they are all of them, in order."""
 
 
 class StampedDecoder:
@@ -46,9 +53,9 @@ class StampedDecoder:
         self.out_of_step: set[int] = set()
         """Chips whose counters left the bridge's, as after a reset. They are refused until `readmit`."""
         self.diagnoses: list[str] = []
-        """A sentence for each lasting fault that was seen, each told once."""
+        """A sentence for each lasting fault that was seen, each once."""
         self._admitted = dict.fromkeys(self.chips, 0)
-        self._doubled: set[int] = set()
+        self._duplicates: set[int] = set()
         self._streaks = {cause: dict.fromkeys(self.chips, 0) for cause in LASTING}
         self.restart(0)
 
@@ -73,25 +80,25 @@ class StampedDecoder:
         self._syncs = [row]
         self._dropped = 0
         self._reported = row
-        self._windows = [_Window(self.row, row, Cause.LINK)]
+        self._windows = [_LossWindow(self.row, row, Cause.LINK)]
         self._link_lost: int | None = None
         self._held = b""
-        self._usual: _Usual | None = None
-        self._crowd = NEVER
-        self._neighbours = np.ones(MAX_CHIPS, bool)
+        self._pattern: _RowPattern | None = None
+        self._row_packets = NEVER
+        self._on_bus = np.ones(MAX_CHIPS, bool)
 
     def exclude(self, chip: int) -> None:
         """Refuse a chip's packets until `readmit`."""
         self._admitted[chip] = NEVER
-        self._usual = None
+        self._pattern = None
 
     def readmit(self, chip: int, row: int) -> None:
         """Accept a chip's packets again from `row` on."""
         self._admitted[chip] = row
         self.out_of_step.discard(chip)
-        self._doubled.discard(chip)
+        self._duplicates.discard(chip)
         self._streaks[Cause.OUT_OF_STEP][chip] = self._streaks[Cause.DUPLICATE][chip] = 0
-        self._usual = None
+        self._pattern = None
 
     def skip_to(self, row: int, cause: str) -> list[Block]:
         """Give up everything before `row` that was not yet delivered."""
@@ -101,24 +108,30 @@ class StampedDecoder:
         return [self._builder.skip(row, cause)]
 
     def feed(self, frames: Sequence[tuple[Status, bytes | memoryview]], damaged: bool = False) -> list[Block]:
-        """Decode consecutive DATA frames. `damaged` says that the link lost frames just before them."""
+        """Decode consecutive DATA frames, each a status and its records. `damaged` says that the link
+        lost frames just before them.
+        """
         if damaged and self._link_lost is None:
             self._link_lost = self.row
         if not frames:
             return []
+        past = 0
+        bodies: list[bytes | memoryview] = [self._held]
         for status, body in frames:
             self._note(status, body)
-        # The packets of one frame may still be on the bus as the next begins.
-        past = max((self._origin + status.frame - 1 for status, _ in frames if not status.waiting), default=0)
-        records = np.frombuffer(b"".join([self._held, *(body for _, body in frames)]), RECORD)
-        blocks = self._decode_usual(records)
+            bodies.append(body)
+            if not status.waiting:  # The packets of one frame may still be on the bus as the next begins.
+                past = max(past, self._origin + status.frame - 1)
+        data = b"".join(bodies)
+        blocks = self._decode_regular(data)
         if blocks is None:
-            blocks = self._decode_any(records, past)
+            blocks = self._decode_any(np.frombuffer(data, RECORD), past)
         elif past > self.row:
             blocks += self._decode_any(np.frombuffer(self._held, RECORD), past)
         while len(self._syncs) > 1 and self._syncs[1] <= self.row:
             del self._syncs[0]
-        self._windows = [window for window in self._windows if window.end > self.row]
+        if self._windows:
+            self._windows = [window for window in self._windows if window.end > self.row]
         return blocks
 
     def _note(self, status: Status, body: bytes | memoryview) -> None:
@@ -131,30 +144,28 @@ class StampedDecoder:
         if self._origin + status.sync > self._syncs[-1]:
             self._syncs.append(self._origin + status.sync)
         if status.dropped != self._dropped:
-            self._windows.append(_Window(self._reported - 1, now + 1, Cause.OVERFLOW))
+            self._windows.append(_LossWindow(self._reported - 1, now + 1, Cause.OVERFLOW))
         if self._link_lost is not None and (body or not status.waiting):
             age = (status.frame - int.from_bytes(body[:4])) % STAMP_WRAP if body else 0
-            self._windows.append(_Window(self._link_lost, now - age + 1, Cause.LINK))
+            self._windows.append(_LossWindow(self._link_lost, now - age + 1, Cause.LINK))
             self._link_lost = None
         self._dropped, self._reported = status.dropped, now
 
-    def _decode_usual(self, records: NDArray[np.void]) -> list[Block] | None:
-        """The short way, for rows that are just like the one before. None if these are not."""
-        if self._usual is None or len(self._syncs) > 1 or self._reported - self.row >= STAMP_WRAP:
+    def _decode_regular(self, data: bytes) -> list[Block] | None:
+        """The fast path, for rows that are just like the one before. None if these are not."""
+        if self._pattern is None or len(self._syncs) > 1 or self._reported - self.row >= STAMP_WRAP:
             return None
-        headers, wanted = self._usual
-        count, rest = divmod(len(records), len(headers))
-        steps = np.arange(count + bool(rest), dtype=np.uint32)[:, None]
-        expected = np.empty((len(steps), len(headers), 2), WORD)
-        expected[:, :, 0] = steps + (self.row - self._origin) % STAMP_WRAP
-        expected[:, :, 1] = (steps + (self.row - self._syncs[0]) % COUNTER_WRAP) % COUNTER_WRAP | headers
-        found = records.view(np.uint64)[:: RECORD_BYTES // 8]
-        if not expected.tobytes().startswith(found.tobytes()):
+        headers, wanted = self._pattern
+        width = len(headers)
+        count, rest = divmod(len(data) // RECORD_BYTES, width)
+        stamp, counter = self.row - self._origin, self.row - self._syncs[0]
+        if not _headers_match(data, headers, stamp % STAMP_WRAP, counter % COUNTER_WRAP):
             return None
-        whole = len(records) - rest
-        self._held = records[whole:].tobytes()
-        payloads = records["payload"][:whole].reshape(count, len(headers))
-        return [self._builder.whole(payloads[:, wanted])] if count else []
+        self._held = data[len(data) - rest * RECORD_BYTES :]
+        if not count:
+            return []
+        payloads = np.ndarray((count, width), PAYLOAD, data, _LEAD.size, (width * RECORD_BYTES, RECORD_BYTES))
+        return [self._builder.complete(payloads if wanted is None else payloads[:, wanted])]
 
     def _decode_any(self, records: NDArray[np.void], past: int) -> list[Block]:
         ages = ((self._reported - self._origin) % STAMP_WRAP - records["stamp"].astype(np.int64)) % STAMP_WRAP
@@ -175,10 +186,10 @@ class StampedDecoder:
                 for streaks in self._streaks.values():
                     streaks[chip] = 0
                 continue
-            self._follow(chip, edges[:-1], causes[:, place])
+            self._track_faults(chip, edges[:-1], causes[:, place])
             self._explain_silence(chip, edges, causes[:, place])
         self._learn(headers[rows == end - 1], sound=not causes[-1].any())
-        return self._builder.patchy(edges, causes, grid)
+        return self._builder.with_gaps(edges, causes, grid)
 
     def _finished(self, rows: NDArray[np.int64], headers: NDArray[np.uint32]) -> int:
         """The first row that may still get a packet."""
@@ -186,9 +197,11 @@ class StampedDecoder:
             return self.row
         last = int(rows.max())
         heard = (headers[rows == last] >> 16).tolist()
-        crowd = np.count_nonzero(rows == last - 1) or self._crowd
+        expected = np.count_nonzero(rows == last - 1) or self._row_packets
         # A row with fewer packets than the one before may yet get a second one for some address.
-        return last + (len(heard) >= int(crowd) and all(MARKER << 4 | chip in heard for chip in self.chips))
+        return last + (
+            len(heard) >= int(expected) and all(MARKER << 4 | chip in heard for chip in self.chips)
+        )
 
     def _sort(
         self,
@@ -216,25 +229,25 @@ class StampedDecoder:
         shared = np.flatnonzero(np.bincount(cells)[cells] > 1)
         causes.ravel()[cells[shared[grid.ravel()[cells[shared]] != payloads[shared]]]] = Cause.DUPLICATE
 
-        # A packet that nobody owns is what became of a missing one, unless its address is always on the bus.
+        # An unknown header is a missing packet with damage, unless its address is always on the bus.
         heard = np.zeros((len(edges), MAX_CHIPS), bool)
-        heard[0] = self._neighbours
+        heard[0] = self._on_bus
         heard[spans[marked] + 1, addresses[marked]] = True
-        self._neighbours = heard[-1]
-        strays = np.zeros(len(causes), bool)
-        strays[spans[~ours & ~(marked & heard[spans, addresses])]] = True
-        strays |= (causes == Cause.DUPLICATE).any(axis=1)
+        self._on_bus = heard[-1]
+        unknown = np.zeros(len(causes), bool)
+        unknown[spans[~ours & ~(marked & heard[spans, addresses])]] = True
+        unknown |= (causes == Cause.DUPLICATE).any(axis=1)
         lately_heard = heard[:-1, self.chips] | heard[1:, self.chips].any(axis=0)
-        causes[strays[:, None] & (causes == Cause.SILENT) & lately_heard] = Cause.DAMAGED
+        causes[unknown[:, None] & (causes == Cause.SILENT) & lately_heard] = Cause.DAMAGED
         return causes, grid
 
-    def _follow(self, chip: int, rows: NDArray[np.int64], causes: NDArray[np.uint8]) -> None:
-        """Tell accidents from lasting faults, and refuse a chip that has one. Changes `causes`."""
+    def _track_faults(self, chip: int, rows: NDArray[np.int64], causes: NDArray[np.uint8]) -> None:
+        """Tell glitches from lasting faults, and refuse a chip that has one. Changes `causes`."""
         heard = np.flatnonzero((causes != Cause.SILENT) & (causes != Cause.DAMAGED))
         trusted = heard[rows[heard] >= self._admitted[chip]]
-        refusal = Cause.DUPLICATE if chip in self._doubled else Cause.OUT_OF_STEP
+        refusal = Cause.DUPLICATE if chip in self._duplicates else Cause.OUT_OF_STEP
         causes[heard[: len(heard) - len(trusted)]] = refusal
-        for cause, chips in ((Cause.OUT_OF_STEP, self.out_of_step), (Cause.DUPLICATE, self._doubled)):
+        for cause, chips in ((Cause.OUT_OF_STEP, self.out_of_step), (Cause.DUPLICATE, self._duplicates)):
             onset, self._streaks[cause][chip] = _onset(causes[trusted] == cause, self._streaks[cause][chip])
             if onset is not None:
                 causes[trusted[onset:]] = cause
@@ -245,14 +258,14 @@ class StampedDecoder:
         causes[trusted[causes[trusted] == Cause.OUT_OF_STEP]] = Cause.DAMAGED
 
     def _explain_silence(self, chip: int, edges: NDArray[np.int64], causes: NDArray[np.uint8]) -> None:
-        """Lay missing packets at the door of the FIFO or the link where they lost some. Changes `causes`."""
+        """Attribute missing packets to the FIFO or the link where these lost some. Changes `causes`."""
         silence = self._streaks[Cause.SILENT]
         heard = np.flatnonzero(causes != Cause.SILENT)
         # A chip that had already fallen silent had nothing to lose.
-        awake = 0 if silence[chip] < PERSISTENT else heard[0] if len(heard) else len(causes)
+        sending = 0 if silence[chip] < PERSISTENT else heard[0] if len(heard) else len(causes)
         for window in sorted(self._windows, key=lambda window: window.cause != Cause.LINK):
             first, last = np.searchsorted(edges, window[:2])
-            inside = causes[max(first, awake) : last]
+            inside = causes[max(first, sending) : last]
             inside[inside == Cause.SILENT] = window.cause
         since = heard[-1] + 1 if len(heard) else 0
         quiet = int(np.diff(edges[since:])[causes[since:] == Cause.SILENT].sum())
@@ -260,14 +273,14 @@ class StampedDecoder:
 
     def _learn(self, headers: NDArray[np.uint32], sound: bool) -> None:
         """Take the latest row as the model for those to come."""
-        self._crowd = len(headers) or NEVER
-        self._usual = None
+        self._row_packets = len(headers) or NEVER
+        self._pattern = None
         addresses = (headers >> 16).tolist()
         if sound and len(set(addresses)) == len(addresses):
             wanted = [addresses.index(MARKER << 4 | chip) for chip in self.chips]
             in_order = wanted == list(range(len(addresses)))
-            self._usual = _Usual(
-                headers & np.uint32(0xFFFF0000), slice(None) if in_order else np.array(wanted)
+            self._pattern = _RowPattern(
+                [address << 16 for address in addresses], None if in_order else np.array(wanted)
             )
 
     def _diagnose(self, chip: int, cause: Cause) -> None:
@@ -278,6 +291,26 @@ class StampedDecoder:
         )
         if text not in self.diagnoses:
             self.diagnoses.append(text)
+
+
+def _headers_match(data: bytes, headers: list[int], stamp: int, counter: int) -> bool:
+    """Whether the records cycle through `headers`, with a stamp and a counter that count up from these."""
+    width, count = len(headers), len(data) // RECORD_BYTES
+    before_wrap = min(STAMP_WRAP - stamp, COUNTER_WRAP - counter)
+    if count > before_wrap * width:
+        cut = before_wrap * width * RECORD_BYTES
+        after = (stamp + before_wrap) % STAMP_WRAP, (counter + before_wrap) % COUNTER_WRAP
+        return _headers_match(data[:cut], headers, stamp, counter) and _headers_match(
+            data[cut:], headers, *after
+        )
+    for index in range(count if count <= _FEW_RECORDS else width):
+        step, place = divmod(index, width)
+        if _LEAD.unpack_from(data, index * RECORD_BYTES) != (stamp + step, headers[place] | counter + step):
+            return False
+    if count <= _FEW_RECORDS:
+        return True
+    leads = np.ndarray(count, ">u8", data, 0, (RECORD_BYTES,)).astype(np.uint64)
+    return (leads[width:] - leads[:-width]).tobytes() == _ONE_ROW * (count - width)
 
 
 def _onset(faulty: NDArray[np.bool_], streak: int) -> tuple[int | None, int]:

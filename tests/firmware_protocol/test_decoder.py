@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from firmware_protocol import MISSING, Decoder, Gap
 from firmware_protocol.errors import InputError
-from firmware_protocol.resync.tracker import Tracker
+from firmware_protocol.resync.tracker import PacketTracker
 from tests.firmware_protocol.streams import FAULTS, SIGNALS, cells, collect, damage, signal, wire
 
 CHIP_SETS = (0,), (3,), (0, 1), (0, 1, 5), (2, 7, 9, 15), tuple(range(16))
@@ -73,8 +73,8 @@ def test_bad_arguments_are_refused(arguments, words):
 
 
 def test_counter_wraps_are_unwrapped_with_no_python_work_per_packet(monkeypatch):
-    singly, take = [], Tracker._take
-    monkeypatch.setattr(Tracker, "_take", lambda *arguments: (singly.append(1), take(*arguments)))
+    singly, take = [], PacketTracker._take
+    monkeypatch.setattr(PacketTracker, "_take", lambda *arguments: (singly.append(1), take(*arguments)))
     samples, packets = stream((4,), 140_000, counter=65_000)
     found, _, gaps, _ = decode(packets.tobytes(), [4], range(0, packets.size, 1 << 20))
     assert np.array_equal(found, samples)
@@ -221,7 +221,7 @@ def test_two_chips_at_one_address_are_named_and_neither_is_stored():
     found, _, gaps, decoder = decode(packets.tobytes(), None)
     assert np.array_equal(found[:, :10], samples[:, :10])
     assert np.array_equal(found[:99, 20:], samples[:99, 30:])
-    gaps.pop((99, 5), None)  # No header follows the last packet, and its row is too odd to vouch for it.
+    gaps.pop((99, 5), None)  # No header follows the last packet, and its row is too odd to confirm it.
     assert gaps == cells(range(100), [1], "duplicate address")
     assert ["duplicate address 1" in text for text in decoder.diagnoses] == [True]
 

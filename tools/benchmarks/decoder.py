@@ -1,19 +1,28 @@
-"""The `Decoder` on clean, damaged and hopeless streams."""
+"""The `Decoder` on clean, damaged and hostile streams, and the path of bridge recordings."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
-from firmware_protocol import Decoder, dataport
+from biosoc_host.captures.declared import DeclaredSettings
+from biosoc_host.model import Setup
+from firmware_protocol import Decoder, dataport, messages
 from firmware_protocol.dataport import CHANNELS, MAX_CHIPS, PACKET_BYTES
-from tools.benchmarks.measuring import Result, best_time
+from firmware_protocol.link import FrameParser, encode_frame
+from firmware_protocol.messages import Kind, Status
+from firmware_protocol.profile import default_profile
+from firmware_protocol.stamped import StampedDecoder
+from tools.benchmarks.hostile import hostile_streams
+from tools.benchmarks.measuring import Result
 
 CHIPS = range(MAX_CHIPS)
 FEED_BYTES = 1 << 20
 COPY_BYTES = 64 * 10**6
 FULL_RATE = MAX_CHIPS * 50_000 * PACKET_BYTES
 PACKETS_PER_FAULT = 1000
+HOSTILE_BYTES = 10**6
 
 
 def capture(rows: int) -> bytes:
@@ -49,18 +58,28 @@ def damaged(data: bytes) -> bytes:
     return b"".join(pieces)
 
 
-def _feeds(data: bytes, size: int = FEED_BYTES) -> list[bytes]:
+def _cpu_time(function: Callable[[], object], repeats: int) -> float:
+    """The least processor time of several runs, in seconds."""
+    times = []
+    for _ in range(repeats):
+        started = time.process_time()
+        function()
+        times.append(time.process_time() - started)
+    return max(min(times), 1e-9)
+
+
+def _feeds(data: bytes | memoryview, size: int = FEED_BYTES) -> list[bytes | memoryview]:
     return [data[at : at + size] for at in range(0, len(data), size)]
 
 
-def _decode(feeds: list[bytes]) -> None:
+def _decode(feeds: list[bytes | memoryview]) -> None:
     decoder = Decoder(CHIPS)
     for feed in feeds:
         decoder.feed(feed)
     decoder.flush()
 
 
-def _textbook(feeds: list[bytes]) -> None:
+def _textbook(feeds: list[bytes | memoryview]) -> None:
     """Slices 16-bit columns, and checks the markers. It is spared packets that are cut in two."""
     for feed in feeds:
         words = np.frombuffer(feed, ">u2").reshape(-1, PACKET_BYTES // 2)
@@ -76,40 +95,79 @@ def _clean(data: bytes) -> Iterator[Result]:
     runs = (
         partial(np.copyto, np.ones_like(source), source),
         partial(_decode, _feeds(data)),
+        partial(_decode, _feeds(memoryview(bytearray(data)))),
         partial(_textbook, _feeds(data, FEED_BYTES - FEED_BYTES % PACKET_BYTES)),
     )
     # In turns, so that a busy moment does not fall on one of them alone.
-    copy, decoder, textbook = np.min([[best_time(run, 2) for run in runs] for _ in range(5)], axis=0)
-    speed = f"{len(data) / decoder / 1e9:.2f} GB/s"
-    ratio = copy / decoder
-    yield Result(
-        "Decoder against a 64 MB memory copy", f"{ratio:.2f} ({speed})", "0.15 or more", ratio >= 0.15
-    )
+    times = [[_cpu_time(run, 2) for run in runs] for _ in range(5)]
+    copy, decoder, view, textbook = np.min(times, axis=0).tolist()
+    for name, taken in ("bytes", decoder), ("a memoryview", view):
+        figure = f"{copy / taken:.2f} ({len(data) / taken / 1e9:.2f} GB/s)"
+        yield Result(
+            f"Decoder on {name} against a 64 MB memory copy", figure, "0.25 or more", copy / taken >= 0.25
+        )
     ratio = textbook / decoder
     yield Result("Decoder against textbook NumPy", f"{ratio:.1f} times", "3 times or more", ratio >= 3)
 
 
-def _hopeless() -> Iterator[Result]:
-    random, size = np.random.default_rng(2), 1 << 17
-    headers = random.integers(0, 1 << 20, 2 * size, np.uint32) | dataport.MARKER << 20
-    for name, data in {
-        "garbage": random.bytes(2048 * size),  # Even a quarter must not fit in the cache.
-        "endless markers": b"\xff\x90" * 4 * size,
-        "endless markers with random counters": dataport.to_bytes(headers[: size // 2]),
-    }.items():
-        short, long = (
-            best_time(partial(_decode, _feeds(part)), 3) for part in (data[: len(data) // 4], data)
+def _hostile() -> Iterator[Result]:
+    speeds = {
+        name: len(data) / _cpu_time(partial(_decode, _feeds(data)), 2) / 1e6
+        for name, data in hostile_streams(HOSTILE_BYTES)
+    }
+    worst = min(speeds, key=speeds.__getitem__)
+    name = f"Decoder on the slowest of {len(speeds)} hostile streams"
+    yield Result(name, f"{speeds[worst]:.1f} MB/s ({worst})", "5 MB/s or more", speeds[worst] >= 5)
+
+
+def _link_reads(chips: int, rows: int, records_per_frame: int, frames_per_read: int) -> list[bytes]:
+    """What the host reads from a bridge whose chips send noise."""
+    samples = np.random.default_rng(3).integers(-1000, 1000, (rows, CHANNELS * chips))
+    packets = dataport.pack(range(chips), np.arange(rows), samples).reshape(rows * chips, -1)
+    records = np.column_stack([np.arange(rows, dtype=np.uint32).repeat(chips), packets])
+    frames = []
+    for sequence, first in enumerate(range(0, len(records), records_per_frame)):
+        body = records[first : first + records_per_frame]
+        status = Status(*messages.VERSION, 1, 0, 0, 0, int(body[-1, 0]), 0, 0, 0, 0)
+        frames.append(
+            encode_frame(Kind.DATA, sequence, messages.STATUS.pack(*status) + dataport.to_bytes(body))
         )
-        figure = f"{long / short:.1f} times the time ({len(data) / long / 1e6:.3g} MB/s)"
-        yield Result(f"Decoder on 4 times as much of {name}", figure, "under 6 times", long < 6 * short)
+    return [b"".join(frames[at : at + frames_per_read]) for at in range(0, len(frames), frames_per_read)]
+
+
+def _decode_link(reads: list[bytes], setup: Setup, rows: int) -> None:
+    parser, decoder, complete = FrameParser(messages.MAX_BRIDGE_PAYLOAD), StampedDecoder(setup.chips), 0
+    for data in reads:
+        for decoded in decoder.feed([Status.split(frame.payload) for frame in parser.feed(data)]):
+            block = setup.block_of(decoded)
+            complete += 0 if block.gaps else len(block.samples)
+    if complete != rows:
+        raise RuntimeError(f"only {complete} of {rows} rows were decoded")
+
+
+def _link() -> Iterator[Result]:
+    for name, chips, rate, records_per_frame, frames_per_read in (
+        ("3 chips at 50 kHz, read every 0.1 s", 3, 50_000, messages.MAX_RECORDS, 44),
+        ("3 chips at 50 kHz, read every millisecond", 3, 50_000, 150, 1),
+        ("1 chip at 1 kHz, row by row", 1, 1000, 1, 1),
+    ):
+        setup = DeclaredSettings(default_profile(), flags={"rate": rate, "gain": 80}).setup(
+            range(chips), name
+        )
+        reads = _link_reads(chips, 2 * rate, records_per_frame, frames_per_read)
+        seconds = _cpu_time(partial(_decode_link, reads, setup, 2 * rate), 5)
+        figure = f"{50 * seconds:.2f} % of a core ({sum(map(len, reads)) / seconds / 1e6:.0f} MB/s)"
+        yield Result(f"Link bytes to Block, {name}", figure, "under 4 %", seconds / 2 < 0.04)
 
 
 def measure(seconds: float) -> Iterator[Result]:
+    """All figures of the two decoders. They take as long as they need, whatever `seconds` is."""
     data = capture(COPY_BYTES // PACKET_BYTES // MAX_CHIPS)
+    yield from _link()
     yield from _clean(data)
-    speed = len(data) / best_time(partial(_decode, _feeds(damaged(data))), 3)
+    speed = len(data) / _cpu_time(partial(_decode, _feeds(damaged(data))), 3)
     target = f"over {2 * FULL_RATE / 1e6:g} MB/s"
     yield Result(
         "Decoder with a fault per 1,000 packets", f"{speed / 1e6:.0f} MB/s", target, speed > 2 * FULL_RATE
     )
-    yield from _hopeless()
+    yield from _hostile()

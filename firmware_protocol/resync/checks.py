@@ -1,22 +1,26 @@
 """What the headers that follow a packet say about it. A header is its first 32 bits, as an integer."""
 
 from collections.abc import Collection, Sequence
+from functools import cache
 from itertools import groupby, islice, pairwise
 
 from firmware_protocol.dataport import COUNTER_WRAP, MARKER, MAX_CHIPS, PACKET_BYTES
-from firmware_protocol.resync.tape import HEADER_BYTES, Tape, marker_offsets
+from firmware_protocol.resync.budget import Cost, WorkBudget
+from firmware_protocol.resync.buffer import HEADER_BYTES, ByteBuffer, marker_offsets
 
 IRREGULAR, UNPROVEN, REGULAR = range(3)
-TELLING_LINKS = 3
+SCORED_TRANSITIONS = 3
 NEAR_ROWS = 64
 """Counters this close are taken to belong together, where nothing better is known."""
 
 
 def address(header: int) -> int:
+    """The chip that a header names."""
     return header >> 16 & MAX_CHIPS - 1
 
 
 def marked(header: int) -> bool:
+    """Whether a word begins with the marker."""
     return header >> 20 == MARKER
 
 
@@ -30,12 +34,12 @@ def advanced(header: int, rows: int) -> int:
     return header >> 16 << 16 | (header + rows) % COUNTER_WRAP
 
 
-def link(header: int, following: int) -> int:
+def transition(header: int, following: int) -> int:
     """How one packet leads to the next: the next one's marker and address, and the step of the counter."""
     return advanced(following, -header)
 
 
-def imitations(packet: bytes) -> list[int]:
+def false_headers(packet: bytes) -> list[int]:
     """The samples of a packet that look like a header."""
     offsets = (
         offset for offset in marker_offsets(packet) if HEADER_BYTES <= offset <= len(packet) - HEADER_BYTES
@@ -55,7 +59,9 @@ def regularity(chain: Sequence[int]) -> int:
     return UNPROVEN if not pairs else REGULAR if balance > 0 else IRREGULAR
 
 
-def whole_rows_vouch(tape: Tape, chain: Sequence[int], heard: Sequence[int], members: set[int]) -> int:
+def confirmed_by_whole_rows(
+    buffer: ByteBuffer, chain: Sequence[int], heard: Sequence[int], members: set[int]
+) -> int:
     """How many packets from here on have no packet missing after them, whatever the order on the bus.
 
     `heard` are the chips that came earlier in this row, and `members` those that have been sending.
@@ -66,7 +72,7 @@ def whole_rows_vouch(tape: Tape, chain: Sequence[int], heard: Sequence[int], mem
             break
         rows.append([address(header) for header in headers])
     here = len(rows[0])
-    last = len(rows) - 1 if tape.ends_within(sum(map(len, rows))) else None
+    last = len(rows) - 1 if buffer.ends_within(sum(map(len, rows))) else None
     rows[0] += heard
     chips = [set(row) for row in rows]
     expected = members or set().union(*chips[:2])
@@ -83,28 +89,28 @@ def whole_rows_vouch(tape: Tape, chain: Sequence[int], heard: Sequence[int], mem
     return here if last == 0 or whole(1, chips[0]) else here - 1
 
 
-def recurs(tape: Tape, header: int, following: int, reach: int) -> bool:
+def recurs(buffer: ByteBuffer, header: int, following: int, reach: int) -> bool:
     """Whether the same two chips follow each other in the same way within the next `reach` rows."""
     return any(
-        tape.has_ahead(advanced(header, rows), advanced(following, rows)) for rows in range(1, reach + 1)
+        buffer.has_ahead(advanced(header, rows), advanced(following, rows)) for rows in range(1, reach + 1)
     )
 
 
-def recurs_after_loss(tape: Tape, header: int, following: int) -> bool:
-    """Whether one of this chip's next packets has the same link, and it recurs from there."""
+def recurs_after_loss(buffer: ByteBuffer, header: int, following: int) -> bool:
+    """Whether one of this chip's next packets has the same transition, and it recurs from there."""
     return distance(header, following) <= 1 and any(
-        link(later, after) == link(header, following) and recurs(tape, later, after, 1)
-        for later, after in islice(tape.pairs_ahead(header), TELLING_LINKS)
+        transition(later, after) == transition(header, following) and recurs(buffer, later, after, 1)
+        for later, after in islice(buffer.pairs_ahead(header), SCORED_TRANSITIONS)
     )
 
 
-def conviction(tape: Tape, headers: Sequence[int]) -> int:
-    """Points for each of the first few links that looks like a true one, up to the first that does not."""
+def score(buffer: ByteBuffer, headers: Sequence[int]) -> int:
+    """Points for each of the first few transitions that looks like a true one, up to the first that does not."""
     points = 0
-    for header, following in pairwise(headers[: TELLING_LINKS + 1]):
+    for header, following in pairwise(headers[: SCORED_TRANSITIONS + 1]):
         if not marked(following) or header == following:
             break
-        if recurs(tape, header, following, 2):
+        if recurs(buffer, header, following, 2):
             points += 2
         elif distance(header, following) <= 1:
             points += 1
@@ -113,58 +119,73 @@ def conviction(tape: Tape, headers: Sequence[int]) -> int:
     return points
 
 
-def is_counter_word(tape: Tape, counter: int | None) -> bool:
+def is_counter_word(buffer: ByteBuffer, counter: int | None) -> bool:
     """Whether the marker here is the counter of a header that began two bytes before."""
-    word = int.from_bytes(tape.peek(0, 2))
+    word = int.from_bytes(buffer.peek(0, 2))
     if counter is None or distance(counter, word) > NEAR_ROWS:
         return False
-    return bool(marker_offsets(tape.before(2)) and marker_offsets(tape.peek(PACKET_BYTES - 2, 2)))
+    return bool(marker_offsets(buffer.before(2)) and marker_offsets(buffer.peek(PACKET_BYTES - 2, 2)))
 
 
-def beats_rivals(tape: Tape, wanted: Collection[int], model: bytes, counter: int | None) -> bool:
-    """Whether a packet starts here, and not at some other marker close by. A tie convinces of neither.
+def is_best_alignment(
+    buffer: ByteBuffer, wanted: Collection[int], last_packet: bytes, counter: int | None, budget: WorkBudget
+) -> bool:
+    """Whether a packet starts here, and not at some other marker close by. In a tie, neither is accepted.
 
-    `model` is the latest packet that was trusted, and `counter` the one that the stream had reached.
+    `last_packet` is the latest packet that was trusted, and `counter` the one that the stream had reached.
     """
 
-    def carries_on(offset: int) -> bool:
-        header = int.from_bytes(tape.peek(offset, HEADER_BYTES))
-        return tape.position + offset == 0 if counter is None else distance(counter, header) <= 1
+    def continues(offset: int) -> bool:
+        header = int.from_bytes(buffer.peek(offset, HEADER_BYTES))
+        return buffer.position + offset == 0 if counter is None else distance(counter, header) <= 1
 
-    def merit(offset: int) -> tuple[int, ...]:
-        headers = tape.headers_ahead(offset).tolist()
-        if not (points := conviction(tape, headers)):
-            return (0,)
-        if carries_on(offset):
-            points = 2 * TELLING_LINKS
-        headers = list(filter(marked, headers))
+    def points(offset: int) -> int:
+        budget.charge(Cost.ALIGNMENT)
+        found = score(buffer, buffer.next_headers(offset, SCORED_TRANSITIONS + 1))
+        return 2 * SCORED_TRANSITIONS if found and continues(offset) else found
+
+    @cache
+    def rank(offset: int) -> tuple[int, ...]:
+        budget.charge(Cost.RANKING)
+        headers = list(filter(marked, buffer.headers_ahead(offset).tolist()))
         ours = any(address(header) in wanted for header in headers)
         # A signal that imitates the marker mostly stays in its channel.
-        changes = marker_offsets(tape.peek(offset, PACKET_BYTES)) ^ marker_offsets(model) if model else ()
+        changes = (
+            marker_offsets(buffer.peek(offset, PACKET_BYTES)) ^ marker_offsets(last_packet)
+            if last_packet
+            else ()
+        )
         near = counter is not None and distance(counter, headers[0]) <= NEAR_ROWS
-        return points, regularity(headers) > IRREGULAR, ours, -len(changes), near, carries_on(offset)
+        return regularity(headers) > IRREGULAR, ours, -len(changes), near, continues(offset)
 
-    # An imitation has no rival within it where the true header is damaged, so a new counter must beat more.
-    nearby = marker_offsets(tape.peek(0, (1 if carries_on(0) else TELLING_LINKS + 1) * PACKET_BYTES + 1))
-    rivals = [offset for offset in nearby if offset % PACKET_BYTES and offset + PACKET_BYTES < tape.left]
-    return not rivals or merit(0) > max(map(merit, rivals))
+    # Where the true header is damaged, a false one has no alternative nearby. So look further for a new counter.
+    nearby = marker_offsets(
+        buffer.peek(0, (1 if continues(0) else SCORED_TRANSITIONS + 1) * PACKET_BYTES + 1)
+    )
+    alternatives = [at for at in sorted(nearby) if at % PACKET_BYTES and at + PACKET_BYTES < buffer.left]
+    if not alternatives:
+        return True
+    best = points(0)
+    return best > 0 and all(
+        (theirs := points(at)) < best or (theirs == best and rank(at) < rank(0)) for at in alternatives
+    )
 
 
 def returns_to(counter: int, counters: Sequence[int]) -> bool:
     """Whether the stream soon goes on from `counter` after all, so that the first of `counters` is false."""
-    steps = [distance(counter, later) for later in counters]
-    return any(
+    steps = [(later - counter) % COUNTER_WRAP for later in counters]
+    return min(steps) < steps[0] and any(
         steps[index] <= index + 1 and steps[index] <= steps[index + 1] <= steps[index] + 1 <= steps[0]
         for index in range(1, len(steps) - 1)
     )
 
 
-def rows_given_up(tape: Tape, chain: Sequence[int]) -> int:
+def rows_lost_at_start(buffer: ByteBuffer, chain: Sequence[int]) -> int:
     """How many rows before the first trusted packet the stream began, if damage cost its first packets."""
-    packets, rest = divmod(tape.position, PACKET_BYTES)
-    if not HEADER_BYTES <= tape.position <= NEAR_ROWS * PACKET_BYTES:
+    packets, rest = divmod(buffer.position, PACKET_BYTES)
+    if not HEADER_BYTES <= buffer.position <= NEAR_ROWS * PACKET_BYTES:
         return 0
-    first = int.from_bytes(tape.before(tape.position)[:HEADER_BYTES])
+    first = int.from_bytes(buffer.before(buffer.position)[:HEADER_BYTES])
     if not rest and advanced(chain[0], 1) in chain:
         rows, index = divmod(-packets, chain.index(advanced(chain[0], 1)))
         expected = advanced(chain[index], rows)

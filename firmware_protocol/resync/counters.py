@@ -1,10 +1,10 @@
-"""Which chips' counters agree, judged from one turn of the bus that the next turn repeats."""
+"""Which chips' counters agree, checked from one turn of the bus that the next turn repeats."""
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from itertools import pairwise
 
-from firmware_protocol.resync.evidence import address, advanced, distance
+from firmware_protocol.resync.checks import address, advanced, distance
 
 
 def find_cycle(chain: Sequence[int]) -> Sequence[int]:
@@ -28,20 +28,20 @@ def counter_offsets(
     if sum(distance(*pair) for pair in pairwise([*cycle, advanced(cycle[0], 1)])) == 1:
         return dict.fromkeys(map(address, cycle), 0)
 
-    def merit(turn: int, now: int, chips: list[int]) -> tuple[int, ...]:
-        """Chips that carry on as before are right, even against a majority that was reset together."""
+    def rank(turn: int, now: int, chips: list[int]) -> tuple[int, ...]:
+        """Chips that continue as before are right, even against a majority that was reset together."""
         steady = [chip for chip in chips if not offsets[chip]]
-        carries_on = bool(steady) and counter is not None and distance(counter, now) <= 1
+        continues = bool(steady) and counter is not None and distance(counter, now) <= 1
         ascending = address(cycle[turn % len(cycle)]) <= address(cycle[turn - 1])
-        return carries_on, sum(chip in wanted for chip in steady), len(chips), ascending, -min(chips)
+        return continues, sum(chip in wanted for chip in steady), len(chips), ascending, -min(chips)
 
     # The next row may begin at any packet of the cycle.
-    camps: defaultdict[tuple[int, int], list[int]] = defaultdict(list)
+    groups: defaultdict[tuple[int, int], list[int]] = defaultdict(list)
     for turn in range(len(cycle), 0, -1):
         for index, header in enumerate(cycle):
-            camps[turn, distance(index >= turn, header)].append(address(header))
-    turn, now = max(camps, key=lambda camp: merit(camp[0], camp[1], camps[camp]))
-    # Of two chips with one address, the one that is being decoded has the last word.
+            groups[turn, distance(index >= turn, header)].append(address(header))
+    turn, now = max(groups, key=lambda group: rank(group[0], group[1], groups[group]))
+    # Of two chips with one address, the one that is being decoded sets the offset.
     return {
         address(header): distance(now + (index >= turn), header)
         for index, header in reversed(list(enumerate(cycle)))
