@@ -56,11 +56,11 @@ def command(
     Gaps keep their duration and are annotated as BAD_. The recording is never changed.
     """
     given = metadata.merge(metadata.load(metadata_file) if metadata_file else {}, {"subject": dict(subject)})
-    with selected(file, **choices) as selection:
+    with selected(file, metadata=given, **choices) as selection:
         with progress_bar("exporting") as progress:
             export(selection, out, metadata=given, overwrite=force, progress=progress)
-        if holes := len(selection.holes):
-            _log.warning("samples are missing or uncertain in %s, marked BAD_", _counted(holes, "place"))
+        if intervals := len(selection.bad_intervals):
+            _log.warning("samples are missing or uncertain in %s, marked BAD_", _counted(intervals, "place"))
         click.echo(printable(f"{out}: {_summary(selection)}, {format_size(out.stat().st_size)}"))
 
 
@@ -69,7 +69,7 @@ def _summary(selection: Selection) -> str:
     facts = [
         _counted(len(selection.channels), "channel"),
         f"{duration} at {float(selection.rate):g} Hz",
-        _counted(len(selection.markers), "event"),
+        _counted(len(selection.events), "event"),
     ]
     return ", ".join(facts + ["emulated"] * selection.recording.emulated)
 

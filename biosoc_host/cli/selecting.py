@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,10 @@ from typing import Any
 import click
 
 from biosoc_host.cli import options
+from biosoc_host.export.metadata import merge
 from biosoc_host.export.selection import Selection
-from biosoc_host.reading.recording import Recording, open_recording
+from biosoc_host.reading.recording import open_recording
+from biosoc_host.reading.view import RecordingView
 from firmware_protocol.quantities import parse_indices
 
 _log = logging.getLogger(__name__)
@@ -25,6 +27,15 @@ selection_options = options.together(
     ),
     click.option("--start", type=options.DURATION, help="Where to begin, like 90s or 1:30:00."),
     click.option("--stop", type=options.DURATION, help="Where to end, counted like --start."),
+    click.option(
+        "--montage",
+        metavar="NAME",
+        multiple=True,
+        help="12-lead, average, bipolar, recorded, reference labels like M1,M2, or a derivation like HEOG=F7-F8. "
+        "May be repeated. Default: the configuration's.",
+    ),
+    click.option("--highpass", type=options.HERTZ, help="Remove what is slower, with zero phase."),
+    click.option("--lowpass", type=options.HERTZ, help="Remove what is faster, with zero phase."),
     click.option("--mains", metavar="50|60|auto", help="Cancel mains hum and its harmonics."),
     click.option("--resample", type=options.HERTZ, help="Change the rate, with anti-aliasing."),
     click.option("--dc", is_flag=True, help="Add back the DC that the chip's DAC took away."),
@@ -32,21 +43,41 @@ selection_options = options.together(
 
 
 @contextmanager
-def selected(file: Path, channels: Sequence[str], **choices: Any) -> Iterator[Selection]:
+def selected(
+    file: Path,
+    channels: Sequence[str],
+    montage: Sequence[str],
+    start: float | None,
+    stop: float | None,
+    metadata: Mapping[str, Any] | None = None,
+    whole_second: bool = False,
+    kind_prefix: bool = False,
+    **filters: Any,
+) -> Iterator[Selection]:
+    """Opens `file` with the values of `selection_options`. `metadata` overrides the recording's."""
     with open_recording(file) as recording:
-        columns = [column for text in channels for column in _columns(recording, text)]
-        selection = Selection(recording, channels=columns or None, **choices)
+        view = RecordingView(
+            recording,
+            (lambda labels: [name for text in channels for name in _names(labels, text)])
+            if channels
+            else None,
+            montage=montage or "default",
+            metadata=merge(recording.metadata, metadata or {}),
+            unique=True,
+            **filters,
+        )
+        selection = Selection(view, start, stop, whole_second=whole_second, kind_prefix=kind_prefix)
         if recording.state == "recording":
             _log.warning("%s is still being written, or was left open: taking its rows so far", file)
         yield selection
 
 
-def _columns(recording: Recording, text: str) -> list[int]:
+def _names(labels: Sequence[str], text: str) -> list[int | str]:
     """A label wins over any other reading of the same text, since it may hold commas or be a number."""
-    if any(channel.label == text for channel in recording.channels):
-        return recording.columns(text)
+    if text in labels:
+        return [labels.index(text)]
     if "," in text:
-        return [column for part in text.split(",") for column in _columns(recording, part.strip())]
+        return [name for part in text.split(",") for name in _names(labels, part.strip())]
     if re.fullmatch(r"\d+( ?- ?\d+)?", text):
-        return list(parse_indices(text, len(recording.channels), "column"))
-    return recording.columns(text)
+        return list(parse_indices(text, len(labels), "column"))
+    return [text]

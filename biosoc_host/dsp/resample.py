@@ -10,9 +10,9 @@ from biosoc_host.dsp.rows import Read, Signal, read_padded
 
 # A Kaiser-windowed sinc, over rows of the lower rate. Flat up to 0.4 of that rate, 90 dB down from 0.5.
 _REACH = 31
-_CUTOFF = 0.45
+CUTOFF = 0.45
 _KNOTS = np.linspace(-_REACH, _REACH, 2 * _REACH * 1024 + 1)
-_KERNEL = np.sinc(2 * _CUTOFF * _KNOTS) * np.kaiser(len(_KNOTS), 9.5)
+_KERNEL = np.sinc(2 * CUTOFF * _KNOTS) * np.kaiser(len(_KNOTS), 9.5)
 
 _BATCH = 64  # new rows from one matrix product
 _PIECE = 16 * _BATCH  # new rows from one read

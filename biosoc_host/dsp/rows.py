@@ -11,6 +11,18 @@ Signal = NDArray[np.float64]
 Read = Callable[[int, int], Signal]
 """Gives the rows from a first one up to an end, in an array that then belongs to the caller."""
 
+Mask = NDArray[np.bool_]
+ReadMask = Callable[[int, int], Mask]
+"""As `Read`, for a flag on each sample."""
+
+
+def runs(flags: Mask) -> list[list[int]]:
+    """The first and end of each run of true `flags`, (rows,)."""
+    edges: list[list[int]] = (
+        np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).tolist()
+    )
+    return edges
+
 
 def read_padded(read: Read, rows: int, first: int, end: int) -> Signal:
     """Rows `first` to `end`, which overlap a signal of `rows` rows. What lies outside it is missing."""

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from biosoc_host.export.selection import Progress, Selection
+from biosoc_host.export.selection import ReportProgress, Selection
 from firmware_protocol.text import printable
 
 # Where the list separator is a semicolon, a spreadsheet begins a new cell there, whatever our quotes say.
 _FORMULA = re.compile(r'(^|;)(?=[\s"]*[=+\-@])')
 
 
-def write(selection: Selection, path: Path, metadata: Mapping[str, Any], progress: Progress) -> None:
+def write(selection: Selection, path: Path, metadata: Mapping[str, Any], progress: ReportProgress) -> None:
     """CSV has no place for `metadata`."""
     names = ["time (s)", *(f"{label} (uV)" for label in selection.labels), "annotations"]
     header = ",".join(map(_cell, names))
@@ -37,10 +37,10 @@ def write(selection: Selection, path: Path, metadata: Mapping[str, Any], progres
 
 def _annotations(selection: Selection) -> dict[int, list[str]]:
     texts = defaultdict(list, {0: [f"start {selection.start_time.isoformat()}", *selection.remarks]})
-    for marker in selection.markers:
+    for marker in selection.events:
         texts[selection.row_of(marker)].append(marker.label)
-    for hole in selection.holes:
-        texts[hole.first].append(f"{hole.label} ({float((hole.end - hole.first) / selection.rate):.9g} s)")
+    for bad in selection.bad_intervals:
+        texts[bad.first].append(f"{bad.label} ({float((bad.end - bad.first) / selection.rate):.9g} s)")
     return texts
 
 

@@ -1,7 +1,6 @@
 """EDF+ and BDF+, as continuous files in which a gap is filled and annotated.
 
-We write the records ourselves. edfio and MNE need the whole signal in memory. pyedflib streams, but drops the
-annotations that outnumber its slots, and cuts their text short.
+The writer is our own because edfio and MNE hold the whole signal in memory, and pyedflib drops and cuts annotations.
 """
 
 import logging
@@ -20,18 +19,18 @@ from biosoc_host.export import edf_header
 from biosoc_host.export.edf_header import BDF, Flavour
 from biosoc_host.export.edf_records import MAX_RECORD_BYTES, MICROSECONDS, AnnotationTrack, record_rows
 from biosoc_host.export.edf_scale import Scale, choose_scale
-from biosoc_host.export.selection import Progress, Selection, stage
+from biosoc_host.export.selection import PADDING, ReportProgress, Selection, stage
 from firmware_protocol.text import shown
 
-PADDING = "BAD_padding"
 _FULL_SCALE = 2**19
 
 _log = logging.getLogger(__name__)
 
 
 def write(
-    flavour: Flavour, selection: Selection, path: Path, metadata: Mapping[str, Any], progress: Progress
+    flavour: Flavour, selection: Selection, path: Path, metadata: Mapping[str, Any], progress: ReportProgress
 ) -> None:
+    """Write `selection` to `path` as an EDF or a BDF, with the subject and session of `metadata`."""
     identification = edf_header.identification(selection, metadata)
     labels = edf_header.short_labels(selection.labels)
     row_bytes = len(labels) * flavour.sample_bytes
@@ -41,7 +40,7 @@ def write(
         raise InputError(f"{flavour.name} cannot hold so many annotations in so short a time: export to NWB")
 
     # The ADC's whole range fits a BDF. Anything else is measured first, to spend the bits on the signal.
-    measure = flavour != BDF or bool(selection.processing) or any(len(s) > 1 for s in selection.scales)
+    measure = flavour != BDF or not selection.source.is_plain_counts(selection.source_rows)
     counts = selection.volts_per_count * 1e6
     lows, highs = -_FULL_SCALE * counts, (_FULL_SCALE - 1) * counts
     if measure:
@@ -60,7 +59,7 @@ def write(
     _report_resolution(flavour, selection, np.array([scale.step for scale in scales]), counts)
 
 
-def _extremes(selection: Selection, progress: Progress) -> tuple[Signal, Signal]:
+def _extremes(selection: Selection, progress: ReportProgress) -> tuple[Signal, Signal]:
     """Each channel's lowest and highest µV, or 0 if it has no samples."""
     lows = highs = np.full(len(selection.channels), np.nan)
     for _, volts in selection.blocks(progress):
@@ -93,11 +92,11 @@ def _annotation_track(selection: Selection, labels: Sequence[str], length: int) 
 
     def annotations() -> Iterator[tuple[int, int | None, str]]:
         # "text@@label" is how MNE ties an annotation to a channel, so no other text may look like that.
-        for marker in selection.markers:
+        for marker in selection.events:
             yield round(marker.onset * MICROSECONDS), None, marker.label.replace("@@", "@_")
-        for hole in selection.holes:
-            texts = [f"{hole.label}@@{label}" for label in selection.labels_of(hole, labels)]
-            yield from (lasting(hole.first, hole.end, text) for text in texts or [hole.label])
+        for bad in selection.bad_intervals:
+            texts = [f"{bad.label}@@{label}" for label in selection.labels_of(bad, labels)]
+            yield from (lasting(bad.first, bad.end, text) for text in texts or [bad.label])
         if padding := records * length - selection.rows:
             _log.info("the last record is filled up with %d rows, which are marked %s", padding, PADDING)
             yield lasting(selection.rows, records * length, PADDING)

@@ -9,14 +9,16 @@ from biosoc_host.export import csv, edf
 from biosoc_host.export.edf_header import BDF, EDF
 from biosoc_host.export.metadata import merge
 from biosoc_host.export.output import output_file
-from biosoc_host.export.selection import Progress, Selection
+from biosoc_host.export.selection import ReportProgress, Selection
 from biosoc_host.extras import require
 from biosoc_host.files import PathLike
 
-Writer = Callable[[Selection, Path, Mapping[str, Any], Progress], None]
+Writer = Callable[[Selection, Path, Mapping[str, Any], ReportProgress], None]
 
 
-def _write_nwb(selection: Selection, path: Path, metadata: Mapping[str, Any], progress: Progress) -> None:
+def _write_nwb(
+    selection: Selection, path: Path, metadata: Mapping[str, Any], progress: ReportProgress
+) -> None:
     require("pynwb", "nwb")
     from biosoc_host.export import nwb
 
@@ -37,7 +39,7 @@ def export(
     *,
     metadata: Mapping[str, Any] | None = None,
     overwrite: bool = False,
-    progress: Progress = lambda done: None,
+    progress: ReportProgress = lambda done: None,
 ) -> None:
     """Write a file, which appears whole or not at all. `metadata` overrides the recording's."""
     metadata = merge(selection.recording.metadata, metadata or {})

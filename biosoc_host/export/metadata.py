@@ -1,5 +1,6 @@
 """The keys of a recording's free metadata that other formats have a place for."""
 
+import logging
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ SUBJECT_KEYS = ("id", "name", "sex", "birthdate", "age", "species", "description
 _SYNONYMS = {"subject_id": "id", "code": "id", "date_of_birth": "birthdate"}
 _SEXES = {"F": "female", "M": "male", "O": "other", "U": "unknown"}
 _PERIOD = r"P(?=.)(\d+(\.\d+)?[YMWD])*(T(\d+(\.\d+)?[HMS])+)?"
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -31,16 +34,25 @@ class Subject:
     description: str
 
     @classmethod
-    def of(cls, metadata: Mapping[str, Any]) -> Self:
+    def of(cls, metadata: Mapping[str, Any], strict: bool = True) -> Self:
+        """The subject in `metadata`. An unreadable value is refused, or unless `strict` left out with a warning."""
         given = subject_table(metadata)
-        texts = {key: text(given, key) for key in SUBJECT_KEYS}
-        checked = {
-            "sex": _sex(texts["sex"]),
-            "birthdate": _birthdate(texts["birthdate"]),
-            "age": _age(texts["age"]),
-        }
-        values: dict[str, Any] = texts | checked
+        values: dict[str, Any] = {key: text(given, key) for key in SUBJECT_KEYS}
+        for key, parse in (("sex", _sex), ("birthdate", _birthdate), ("age", _age)):
+            try:
+                values[key] = parse(values[key])
+            except InputError as error:
+                if strict:
+                    raise InputError(f"{error}, with --subject {key}=...") from None
+                _log.warning("%s; it is left out", error)
+                values[key] = parse("")
         return cls(**values)
+
+
+def line_frequency(metadata: Mapping[str, Any]) -> int | None:
+    """The `mains` in `metadata`, if that is 50 or 60 Hz."""
+    found = re.fullmatch(r"([56]0)(\.0)? ?(hz)?", text(metadata, "mains").lower())
+    return int(found[1]) if found else None
 
 
 def load(path: PathLike) -> dict[str, Any]:
@@ -89,6 +101,7 @@ def texts(metadata: Mapping[str, Any], key: str) -> list[str]:
 
 
 def text(metadata: Mapping[str, Any], key: str) -> str:
+    """An entry as one line, which is empty if there is none."""
     return ", ".join(texts(metadata, key))
 
 
@@ -121,6 +134,4 @@ def _age(value: str) -> str:
 
 
 def _refusal(key: str, value: str, examples: str) -> InputError:
-    return InputError(
-        f"the subject's {key} cannot be {shown(value)}: give it like {examples}, with --subject {key}=..."
-    )
+    return InputError(f"the subject's {key} cannot be {shown(value)}: give it like {examples}")

@@ -1,88 +1,82 @@
-"""A recording as an MNE Raw, which reads its samples when they are asked for."""
+"""A selection as an MNE Raw, which reads its samples when they are asked for."""
 
-import weakref
+from collections.abc import Mapping
 from datetime import UTC
 from typing import Any
 
 import numpy as np
 
-from biosoc_host.dsp.rows import Signal
-from biosoc_host.errors import RecordingError
-from biosoc_host.export.selection import Selection
+from biosoc_host.dsp.rows import Read
+from biosoc_host.export.metadata import Subject, line_frequency, text
+from biosoc_host.export.selection import Selection, passband
 from biosoc_host.extras import require
-from biosoc_host.reading.recording import Recording, open_recording
 
 require("mne", "mne")
 
 import mne  # noqa: E402
 
-_TYPES = {"ep": "eeg"}
-
-
-def to_mne(recording: Recording, **choices: Any) -> "RawBiosoc":
-    return RawBiosoc(Selection(recording, **choices))
-
 
 class RawBiosoc(mne.io.BaseRaw):  # type: ignore[misc]
-    """Missing samples are 0 under a BAD_ annotation, as is MNE's custom: its filters would spread a NaN."""
+    """Missing samples are 0 under a BAD_ annotation, as is MNE's custom: its filters would spread a NaN.
 
-    def __init__(self, selection: Selection) -> None:
-        info = mne.create_info(
-            selection.labels,
-            float(selection.rate),
-            [_TYPES.get(channel.kind, channel.kind) for channel in selection.channels],
-        )
-        info["description"] = selection.description
-        info.set_meas_date(selection.start_time.astimezone(UTC))
+    `read` gives the rows of the selection's source. It is copied and pickled with the Raw.
+    """
+
+    def __init__(self, selection: Selection, metadata: Mapping[str, Any], read: Read) -> None:
         super().__init__(
-            info,
+            measurement_info(selection, metadata),
             last_samps=[selection.rows - 1],
             filenames=[selection.recording.path.resolve()],
-            raw_extras=[{"source": _Source(selection)}],
+            raw_extras=[{"read": read, "first_row": selection.first_row}],
             orig_format="double",
         )
-        self.set_annotations(_annotations(selection), emit_warning=False)
+        self.set_annotations(annotations(selection), emit_warning=False)
 
     def _read_segment_file(
         self, data: Any, idx: Any, fi: int, start: int, stop: int, cals: Any, mult: Any
     ) -> None:
-        volts = np.nan_to_num(self._raw_extras[fi]["source"].read(int(start), int(stop)), copy=False).T[idx]
+        read, first = self._raw_extras[fi]["read"], self._raw_extras[fi]["first_row"]
+        volts = np.nan_to_num(read(first + int(start), first + int(stop)), copy=False).T[idx]
         data[:] = volts * cals.reshape(-1, 1) if mult is None else mult @ volts
 
 
-class _Source:
-    """Opens the file anew, since a Raw outlives the `with` block that made it, and is copied and pickled."""
-
-    def __init__(self, selection: Selection) -> None:
-        recording = selection.recording
-        self._path, self._parts = recording.path.resolve(), len(recording.paths) > 1
-        self._file_id, self._rows = recording.attributes.get("file_id"), recording.rows
-        self._options: dict[str, Any] = {
-            "start": float(selection.offset),
-            "channels": selection.columns,
-            "dc": selection.dc,
-            "mains": selection.mains,
-            "resample": None if selection.rate == recording.rate else float(selection.rate),
-        }
-        self._selection: Selection | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_selection": None}
-
-    def read(self, first: int, end: int) -> Signal:
-        if self._selection is None:
-            recording = open_recording(self._path, parts=self._parts)
-            weakref.finalize(self, recording.close)
-            if recording.attributes.get("file_id") != self._file_id or recording.rows < self._rows:
-                raise RecordingError(f"{self._path} is no longer the recording that this Raw was made from")
-            self._selection = Selection(recording, **self._options)
-        return self._selection.read(first, end)
+def measurement_info(selection: Selection, metadata: Mapping[str, Any]) -> Any:
+    """The `mne.Info` of a selection: channels, filters, start, device and subject."""
+    info = mne.create_info(selection.labels, float(selection.rate), selection.kinds)
+    info.set_meas_date(selection.start_time.astimezone(UTC))
+    info["description"] = selection.description
+    info["bads"] = [selection.labels[index] for index in selection.source.bad_channels]
+    info["line_freq"] = selection.source.mains or line_frequency(metadata)
+    info["experimenter"] = text(metadata, "experimenter") or None
+    info["device_info"] = {"type": "biosoc emulator" if selection.recording.emulated else "biosoc"}
+    info["subject_info"] = _subject_info(Subject.of(metadata, strict=False)) or None
+    band = passband(selection.all_filters)
+    # MNE lets only its own filters and file readers set these, and this is a file reader.
+    with info._unlock():
+        info["highpass"] = band.highpass or 0.0
+        info["lowpass"] = min(band.lowpass or info["lowpass"], info["lowpass"])
+        if selection.source.reference:
+            info["custom_ref_applied"] = mne.io.constants.FIFF.FIFFV_MNE_CUSTOM_REF_ON
+    return info
 
 
-def _annotations(selection: Selection) -> Any:
-    entries: list[tuple[Any, ...]] = [(marker.onset, 0, marker.label, ()) for marker in selection.markers]
-    for hole in selection.holes:
-        onset, duration = hole.first / selection.rate, (hole.end - hole.first) / selection.rate
-        entries.append((onset, duration, hole.label, selection.labels_of(hole)))
+def _subject_info(subject: Subject) -> dict[str, Any]:
+    first_name, _, last_name = subject.name.rpartition(" ")
+    fields = {
+        "his_id": subject.id,
+        "first_name": first_name,
+        "last_name": last_name,
+        "sex": {"M": 1, "F": 2}.get(subject.sex),
+        "birthday": subject.birthdate,
+    }
+    return {key: value for key, value in fields.items() if value}
+
+
+def annotations(selection: Selection) -> Any:
+    """The events and the bad intervals, as `mne.Annotations`."""
+    entries: list[tuple[Any, ...]] = [(event.onset, 0, event.label, ()) for event in selection.events]
+    for bad in selection.bad_intervals:
+        onset, duration = bad.first / selection.rate, (bad.end - bad.first) / selection.rate
+        entries.append((onset, duration, bad.label, selection.labels_of(bad)))
     onsets, durations, texts, labels = ([entry[field] for entry in entries] for field in range(4))
     return mne.Annotations(np.array(onsets, float), np.array(durations, float), texts, ch_names=labels)

@@ -18,7 +18,7 @@ from pynwb.ecephys import ElectricalSeries
 from pynwb.epoch import TimeIntervals
 
 from biosoc_host.export.metadata import Subject, text, texts
-from biosoc_host.export.selection import Progress, Selection
+from biosoc_host.export.selection import ReportProgress, Selection
 from biosoc_host.storage.editing import uninterrupted
 from firmware_protocol.quantities import format_indices
 from firmware_protocol.text import printable
@@ -28,7 +28,7 @@ _CHUNK_SAMPLES = 2**18
 _log = logging.getLogger(__name__)
 
 
-def write(selection: Selection, path: Path, metadata: Mapping[str, Any], progress: Progress) -> None:
+def write(selection: Selection, path: Path, metadata: Mapping[str, Any], progress: ReportProgress) -> None:
     shape = (selection.rows, len(selection.channels))
     chunk_rows = min(_CHUNK_SAMPLES // shape[1], shape[0])
     counts = pynwb.H5DataIO(
@@ -160,7 +160,7 @@ def _add_series(content: Any, selection: Selection, counts: Any) -> None:
         conversion=float(selection.volts_per_count.min()),
         channel_conversion=selection.volts_per_count / selection.volts_per_count.min(),
         resolution=float(selection.volts_per_count.min()),
-        filtering="; ".join(selection.processing) or None,
+        filtering="; ".join(selection.source.processing) or None,
         starting_time=0.0,
         rate=float(selection.rate),
     )
@@ -168,7 +168,7 @@ def _add_series(content: Any, selection: Selection, counts: Any) -> None:
 
 
 def _add_annotations(content: Any, selection: Selection) -> None:
-    if markers := selection.markers:
+    if markers := selection.events:
         events = _intervals(
             "events",
             "Markers and triggers. Each is an instant, and is given the length of one sample.",
@@ -178,14 +178,14 @@ def _add_annotations(content: Any, selection: Selection) -> None:
             source=("Where the event came from", [printable(marker.source) for marker in markers]),
         )
         content.add_time_intervals(events)
-    if holes := selection.holes:
+    if intervals := selection.bad_intervals:
         content.invalid_times = _intervals(
             "invalid_times",
             "Samples that were lost, or whose gain is uncertain.",
-            start_time=("Seconds", [float(hole.first / selection.rate) for hole in holes]),
-            stop_time=("Seconds", [float(hole.end / selection.rate) for hole in holes]),
-            label=("BAD_ and the cause", [printable(hole.label) for hole in holes]),
-            channels=("The data's columns, like 0-9,12", [format_indices(hole.channels) for hole in holes]),
+            start_time=("Seconds", [float(bad.first / selection.rate) for bad in intervals]),
+            stop_time=("Seconds", [float(bad.end / selection.rate) for bad in intervals]),
+            label=("BAD_ and the cause", [printable(bad.label) for bad in intervals]),
+            channels=("The data's columns, like 0-9,12", [format_indices(bad.channels) for bad in intervals]),
         )
 
 

@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 
 from biosoc_host.dsp.rows import Signal
 from biosoc_host.dsp.spectra import MIN_ROWS, Spectrum, welch
-from biosoc_host.export.selection import Progress, Selection
+from biosoc_host.export.selection import ReportProgress, Selection
 
 BINS = 2000
 BUDGET = 2**27
 """Stored samples that the traces may cost, and half as many for the spectra. Each takes a few seconds."""
 _FILTER_COST = 16  # stored samples that could be read in the time that filtering one takes
-_FILTER_MARGIN = 6  # seconds that a filter reads around an excerpt
+_READ_AHEAD = 2  # seconds that any processing reads beyond an excerpt
 _EXCERPT_SAMPLES = 2**17  # about a chunk of the file, which is read whole in any case
 _SEGMENT_SECONDS = 4
 _MAX_SEGMENT_ROWS = 2**15
@@ -30,7 +30,7 @@ class Envelope(NamedTuple):
     """Of the rows, how many were looked at."""
 
 
-def envelope(selection: Selection, progress: Progress, exact: bool = False) -> Envelope:
+def envelope(selection: Selection, progress: ReportProgress, exact: bool = False) -> Envelope:
     """From every row if that is within the budget or `exact` is set, and else from an excerpt of each bin."""
     if exact or _cost(selection, selection.rows) <= BUDGET:
         return _whole_envelope(selection, progress)
@@ -47,7 +47,7 @@ def envelope(selection: Selection, progress: Progress, exact: bool = False) -> E
     return Envelope(edges, lows, highs, bins * length / selection.rows)
 
 
-def _whole_envelope(selection: Selection, progress: Progress) -> Envelope:
+def _whole_envelope(selection: Selection, progress: ReportProgress) -> Envelope:
     bins = selection.rows if selection.rows <= 2 * BINS else BINS
     edges = np.arange(bins + 1) * selection.rows // bins
     lows, highs = np.full((2, bins, len(selection.channels)), np.nan)
@@ -61,7 +61,9 @@ def _whole_envelope(selection: Selection, progress: Progress) -> Envelope:
     return Envelope(edges, lows, highs, 1.0)
 
 
-def spectrum(selection: Selection, progress: Progress, exact: bool = False) -> tuple[Spectrum, float] | None:
+def spectrum(
+    selection: Selection, progress: ReportProgress, exact: bool = False
+) -> tuple[Spectrum, float] | None:
     """The mean density in V²/Hz of evenly spread segments, and the share of the rows in them.
 
     A segment with a gap is left out for the channels concerned. A channel with no whole segment gets shorter
@@ -82,7 +84,7 @@ def spectrum(selection: Selection, progress: Progress, exact: bool = False) -> t
 
 
 def _mean_spectrum(
-    selection: Selection, length: int, progress: Progress, exact: bool
+    selection: Selection, length: int, progress: ReportProgress, exact: bool
 ) -> tuple[Spectrum, float]:
     """From segments of `length` rows. NaN for a channel in which none is whole."""
     overlapping = count = 2 * selection.rows // length - 1
@@ -107,7 +109,7 @@ def _density(selection: Selection) -> float:
 def _cost(selection: Selection, rows: int) -> float:
     """The work of reading so many rows at one place, in stored samples."""
     recording, stored_rows = selection.recording, rows / _density(selection)
-    if not selection.processing:
+    if not selection.source.processing:
         return stored_rows * len(recording.channels)
     per_row = len(recording.channels) + _FILTER_COST * len(selection.channels)
-    return (stored_rows + _FILTER_MARGIN * recording.sample_rate) * per_row
+    return (stored_rows + (selection.source.margin + _READ_AHEAD) * recording.sample_rate) * per_row

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from biosoc_host.export import overview
 from biosoc_host.export.output import output_file
-from biosoc_host.export.selection import EMULATED, Progress, Selection, stage
+from biosoc_host.export.selection import EMULATED, ReportProgress, Selection, stage
 from biosoc_host.files import PathLike
 from firmware_protocol.quantities import format_duration
 from firmware_protocol.text import printable
@@ -37,7 +37,7 @@ def plot(
     show: str = "both",
     exact: bool = False,
     overwrite: bool = False,
-    progress: Progress = lambda done: None,
+    progress: ReportProgress = lambda done: None,
 ) -> None:
     """Draw the "traces", the "spectra" or "both" into a file."""
     with (
@@ -50,7 +50,7 @@ def plot(
         draw(selection, show, exact, progress).savefig(temporary, dpi=150)
 
 
-def draw(selection: Selection, show: str, exact: bool, progress: Progress) -> Figure:
+def draw(selection: Selection, show: str, exact: bool, progress: ReportProgress) -> Figure:
     lanes = len(selection.channels)
     panels = [(_traces, 1.4 + max(min(0.6 * lanes, 8), 0.2 * lanes, 2)), (_spectra, 3.4)]
     panels = {"traces": panels[:1], "spectra": panels[1:], "both": panels}[show]
@@ -73,7 +73,7 @@ def _title(selection: Selection) -> str:
     return "\n".join(filter(None, ["  ·  ".join(facts), "  ·  ".join(selection.remarks)]))
 
 
-def _traces(axes: Axes, selection: Selection, exact: bool, progress: Progress) -> None:
+def _traces(axes: Axes, selection: Selection, exact: bool, progress: ReportProgress) -> None:
     """A lane for each channel, which its own range fills."""
     edges, lows, highs, share = overview.envelope(selection, progress, exact)
     unit, seconds = _time_unit(float(selection.rows / selection.rate))
@@ -96,8 +96,8 @@ def _traces(axes: Axes, selection: Selection, exact: bool, progress: Progress) -
     ranges.set_yticks(lanes, [_volts(volts) for volts in tops - bottoms], color=_EVENT_COLOUR)
     ranges.set_ylabel("peak to peak", color=_EVENT_COLOUR)
     notes = [f"time in the recording ({unit})"]
-    if selection.holes:
-        _shade_holes(axes, selection, times[0], times[-1])
+    if selection.bad_intervals:
+        _shade_bad(axes, selection, times[0], times[-1])
         notes.append("red: samples missing or of uncertain gain")
     if share < 1:
         notes.append(f"drawn from excerpts, {100 * share:.2g} % of the rows (--exact reads them all)")
@@ -105,13 +105,13 @@ def _traces(axes: Axes, selection: Selection, exact: bool, progress: Progress) -
     _mark_events(axes, selection, seconds)
 
 
-def _shade_holes(axes: Axes, selection: Selection, left: float, right: float) -> None:
+def _shade_bad(axes: Axes, selection: Selection, left: float, right: float) -> None:
     """On a grid, so that the shortest gap is wide enough to see and any number is quick to draw."""
     cells = overview.BINS // 2
     lost = np.zeros((len(selection.channels), cells), bool)
-    for hole in selection.holes:
-        first, end = hole.first * cells // selection.rows, -(-hole.end * cells // selection.rows)
-        lost[hole.channels, first:end] = True
+    for bad in selection.bad_intervals:
+        first, end = bad.first * cells // selection.rows, -(-bad.end * cells // selection.rows)
+        lost[bad.channels, first:end] = True
     width = (right - left) / cells
     for lane in np.flatnonzero(lost.any(axis=1)):
         runs = np.flatnonzero(np.diff(lost[lane], prepend=False, append=False)).reshape(-1, 2)
@@ -124,7 +124,7 @@ def _mark_events(axes: Axes, selection: Selection, seconds: float) -> None:
     duration = float(selection.rows / selection.rate)
     ticks, labelled = {}, {}
     next_free = 0.0
-    for marker in selection.markers:
+    for marker in selection.events:
         share = float(marker.onset) / duration
         ticks[int(share * overview.BINS)] = time = float(selection.offset + marker.onset) / seconds
         if share >= next_free:
@@ -141,7 +141,7 @@ def _mark_events(axes: Axes, selection: Selection, seconds: float) -> None:
         axes.vlines(list(ticks.values()), 0.985, 1, **style)  # type: ignore[arg-type]
 
 
-def _spectra(axes: Axes, selection: Selection, exact: bool, progress: Progress) -> None:
+def _spectra(axes: Axes, selection: Selection, exact: bool, progress: ReportProgress) -> None:
     spectrum, share = overview.spectrum(selection, progress, exact) or (None, 0)
     if spectrum is None or not (spectrum.density[1:] > 0).any():
         axes.text(0.5, 0.5, "no spectrum: the signal is flat, or too few rows are unbroken", ha="center")

@@ -1,36 +1,34 @@
-"""What goes into an export or a plot: channels, a span of time, and the annotations within it."""
+"""What goes into an export or a plot: a span of some channels, and the annotations within it."""
 
-import math
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from datetime import timedelta
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import datetime, timedelta
 from fractions import Fraction
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from biosoc_host.dsp.filters import Passband
 from biosoc_host.dsp.rows import Signal
 from biosoc_host.errors import InputError
-from biosoc_host.export.losses import losses
-from biosoc_host.reading.filtered import FilteredView
-from biosoc_host.reading.recording import Recording
-from biosoc_host.storage.reader import Channels
+from biosoc_host.model import Channel
+from biosoc_host.storage.reader import StoredRecording
 from biosoc_host.version import __version__
 
-Progress = Callable[[float], None]
+ReportProgress = Callable[[float], None]
 """Is told the share of the work that is done."""
 
 EMULATED = "EMULATED data, not measured by a chip"
+PADDING = "BAD_padding"
 _BLOCK_SAMPLES = 2**18
 
 
-def stage(progress: Progress, index: int, stages: int) -> Progress:
+def stage(progress: ReportProgress, index: int, stages: int) -> ReportProgress:
     """The progress of one of several equal stages."""
     return lambda done: progress((index + done) / stages)
 
 
-class Marker(NamedTuple):
+class TimedEvent(NamedTuple):
     """An event, `onset` seconds into the selection."""
 
     onset: Fraction
@@ -38,8 +36,8 @@ class Marker(NamedTuple):
     source: str
 
 
-class Hole(NamedTuple):
-    """Rows `first` to `end` of the selection, in which some of its channels have no signal."""
+class BadInterval(NamedTuple):
+    """Rows `first` to `end`, in which some channels cannot be trusted. The label begins with BAD_."""
 
     first: int
     end: int
@@ -47,128 +45,163 @@ class Hole(NamedTuple):
     channels: tuple[int, ...]
 
 
-class Selection:
-    """Part of a recording, filtered as asked. Rows and channels are counted within that part.
+class NamedFilter(NamedTuple):
+    """A filter that shaped the samples."""
 
-    `start` and `stop` are seconds into the recording.
+    name: str
+    kind: str
+    """One of "highpass", "lowpass" and "notch"."""
+    hertz: float
+
+    def __str__(self) -> str:
+        return f"{self.name} {self.kind.replace('pass', '-pass')} {self.hertz:.4g} Hz"
+
+
+def passband(filters: set[NamedFilter]) -> Passband:
+    """The band that all these filters let through."""
+    highs, lows = ([f.hertz for f in filters if f.kind == kind] for kind in Passband._fields)
+    return Passband(max(highs, default=None), min(lows, default=None))
+
+
+class ExportSource(Protocol):
+    """What a selection is taken from. `reading.view.RecordingView` is one, and describes each member."""
+
+    recording: StoredRecording
+    channels: tuple[Channel, ...]
+    labels: list[str]
+    reference: str
+    rate: Fraction
+    mains: int | None
+    margin: float
+
+    @property
+    def processing(self) -> list[str]: ...
+    @property
+    def bad_channels(self) -> Mapping[int, str]: ...
+    def row_range(self, start: float | None, stop: float | None) -> range: ...
+    def read_volts(self, first_row: int, end_row: int) -> Signal: ...
+    def bad_intervals(self, rows: range) -> list[BadInterval]: ...
+    def filters(self, rows: range) -> list[set[NamedFilter]]: ...
+    def volts_per_count(self, rows: range) -> Signal: ...
+    def is_plain_counts(self, rows: range) -> bool: ...
+
+
+class Selection:
+    """The part of `source` from `start` up to `stop` seconds. Rows are counted within that part.
+
+    With `whole_second`, it begins up to a second earlier, on a whole second of the clock, with padding where
+    that is before the recording. With `kind_prefix`, each label begins with its channel's kind, like "ECG V1".
     """
 
     def __init__(
         self,
-        recording: Recording,
+        source: ExportSource,
         start: float | None = None,
         stop: float | None = None,
-        channels: Channels = None,
-        dc: bool = False,
-        mains: int | str | None = None,
-        resample: float | None = None,
+        *,
+        whole_second: bool = False,
+        kind_prefix: bool = False,
     ) -> None:
-        self.recording = recording
-        self.columns = list(dict.fromkeys(recording.columns(channels)))
-        self.channels = [recording.channels[column] for column in self.columns]
-        if not self.channels:
-            raise InputError("no channel is chosen: name one or more")
-        uses = Counter(channel.label for channel in self.channels)
-        self.labels = [
-            channel.label if uses[channel.label] == 1 else f"{channel.label} {channel.chip}.{channel.channel}"
-            for channel in self.channels
-        ]
-        recording.row_range(start, stop)  # Refuses a span outside the recording.
-        self._view = FilteredView(recording, self.columns, mains, resample, dc)
-        self.dc, self.mains = dc, self._view.mains
-        self.rate = self._view.rate
-        self._first, end = (
-            round(min(seconds * float(self.rate), self._view.rows))
-            for seconds in (start or 0, math.inf if stop is None else stop)
-        )
-        self.rows = end - self._first
-        if not self.rows:
+        self.source, self.recording, self.rate = source, source.recording, source.rate
+        self.channels, self.labels = source.channels, source.labels
+        self.kinds = ["eeg" if channel.kind == "ep" else channel.kind for channel in self.channels]
+        """As other programs know them."""
+        if kind_prefix:
+            self.labels = [
+                f"{kind.upper()} {label}" for kind, label in zip(self.kinds, self.labels, strict=True)
+            ]
+        span = source.row_range(start, stop)
+        if not span:
             raise InputError(
-                f"the span holds no rows: choose a start before the stop, within {recording.duration:g} s"
+                f"the span holds no rows: choose a start before the stop, within {self.recording.duration:g} s"
             )
-        self.offset = self._first / self.rate
-        """Seconds from the recording's first row to ours."""
-        step = recording.rate / self.rate
-        self._stored_rows = range(math.floor(self._first * step), min(math.ceil(end * step), recording.rows))
-        self.start_time = recording.start_time + timedelta(
-            seconds=float(self.offset) - recording.filter_delay
-        )
+        self.first_row = span.start
+        """Our first row, among the source's."""
+        self.start_time = self.time_at(float(span.start / self.rate))
         """When the input was as our first row shows it."""
+        if whole_second:
+            self.first_row -= round(self.start_time.microsecond * self.rate / 10**6)
+            self.start_time = self.start_time.replace(microsecond=0)
+        self.source_rows = range(max(self.first_row, 0), span.stop)
+        self.rows = span.stop - self.first_row
+        self.offset = self.first_row / self.rate
+        """Seconds from the recording's first row to ours."""
+
+    def time_at(self, seconds: float) -> datetime:
+        """The local time of the input that shows so many `seconds` into the recording."""
+        delivered = self.recording.local_time(seconds * self.recording.sample_rate)
+        return delivered - timedelta(seconds=self.recording.filter_delay)
 
     def read(self, first: int, end: int) -> Signal:
         """Volts, (rows, channels), NaN where missing."""
-        return self._view.read_volts(self._first + first, self._first + min(end, self.rows))
+        first, end = self.first_row + first, self.first_row + min(end, self.rows)
+        volts = self.source.read_volts(max(first, 0), max(end, 0))
+        return (
+            np.pad(volts, ((min(end, 0) - first, 0), (0, 0)), constant_values=np.nan) if first < 0 else volts
+        )
 
-    def blocks(self, progress: Progress, multiple: int = 1) -> Iterator[tuple[int, Signal]]:
+    def blocks(self, progress: ReportProgress, multiple: int = 1) -> Iterator[tuple[int, Signal]]:
         """Each block's first row and volts. All but the last have a whole `multiple` of rows."""
         length = max(_BLOCK_SAMPLES // len(self.channels) // multiple, 1) * multiple
         for first in range(0, self.rows, length):
             yield first, self.read(first, first + length)
             progress(min((first + length) / self.rows, 1))
 
+    @cached_property
+    def filters(self) -> list[set[NamedFilter]]:
+        """For each channel, every filter that shaped it."""
+        return self.source.filters(self.source_rows)
+
     @property
-    def processing(self) -> list[str]:
-        """What was done to the stored samples, in words."""
-        steps = {
-            "DC restored": self.dc,
-            f"{self.mains} Hz mains cancelled": self.mains,
-            f"resampled from {self.recording.sample_rate:.7g} Hz": self.rate != self.recording.rate,
-        }
-        return [step for step, done in steps.items() if done]
+    def all_filters(self) -> set[NamedFilter]:
+        """The filters that shaped any channel."""
+        return set().union(*self.filters)
 
     @property
     def remarks(self) -> list[str]:
         """What anyone who looks at these samples has to know."""
         warnings = {EMULATED: self.recording.emulated, "gain assumed": self.recording.scale_assumed}
-        return [remark for remark, applies in warnings.items() if applies] + self.processing
+        tracking = [str(entry) for entry in sorted(self.all_filters) if entry.name == "track"]
+        return [
+            *(remark for remark, applies in warnings.items() if applies),
+            *tracking,
+            *self.source.processing,
+        ]
 
     @property
     def description(self) -> str:
+        """The remarks and our version, on one line."""
         return "; ".join([*self.remarks, f"exported by biosoc {__version__}"])
 
     @cached_property
-    def scales(self) -> list[list[float]]:
-        """For each channel, the volts per count that are in force in the span."""
-        scales = {column: [self.recording.channels[column].volts_per_count] for column in self.columns}
-        for change in self.recording.scale_changes:
-            if change.column in scales and change.row < self._stored_rows.stop:
-                earlier = scales[change.column] if change.row > self._stored_rows.start else []
-                scales[change.column] = [*earlier, change.volts_per_count]
-        return list(scales.values())
-
-    @cached_property
     def volts_per_count(self) -> Signal:
-        """Each channel's finest scale, (channels,). Counts at a lower gain are multiples of it."""
-        return np.array([min(scales) for scales in self.scales])
+        """Each channel's finest scale, (channels,)."""
+        return self.source.volts_per_count(self.source_rows)
 
     @cached_property
-    def markers(self) -> list[Marker]:
+    def events(self) -> list[TimedEvent]:
         """The events in the span, in order. One whose row lies outside the recording moves to its nearest."""
-        markers, last = [], self.recording.rows - 1
+        events, last = [], self.recording.rows - 1
         for event in sorted(self.recording.events, key=lambda event: event.row):
             onset = min(max(event.row, 0), last) / self.recording.rate - self.offset
             if 0 <= onset < self.rows / self.rate:
-                markers.append(Marker(onset, event.label, event.source))
-        return markers
+                events.append(TimedEvent(onset, event.label, event.source))
+        return events
 
     @cached_property
-    def holes(self) -> list[Hole]:
-        """Exactly the cells that read as NaN, in order."""
-        found: dict[tuple[int, int, str], set[int]] = defaultdict(set)
-        index_of = {column: index for index, column in enumerate(self.columns)}
-        for rows, label, columns in losses(
-            self.recording, self.columns, self._stored_rows if self.dc else None
-        ):
-            first, end = self._view.cover(rows.start, rows.stop)
-            first, end = max(first - self._first, 0), min(end - self._first, self.rows)
-            if first < end:
-                found[first, end, label].update(index_of[column] for column in columns)
-        return sorted(Hole(*key, tuple(sorted(indices))) for key, indices in found.items())
+    def bad_intervals(self) -> list[BadInterval]:
+        """The cells that read as NaN, are clipped, or lie in an offset step, in order."""
+        padding = [BadInterval(0, -self.first_row, PADDING, tuple(range(len(self.channels))))]
+        return padding * (self.first_row < 0) + [
+            BadInterval(first - self.first_row, end - self.first_row, label, channels)
+            for first, end, label, channels in self.source.bad_intervals(self.source_rows)
+        ]
 
-    def labels_of(self, hole: Hole, labels: Sequence[str] | None = None) -> list[str]:
-        """The labels of a hole's channels, or none if it concerns them all."""
+    def labels_of(self, interval: BadInterval, labels: Sequence[str] | None = None) -> list[str]:
+        """The labels of an interval's channels, or none if it concerns them all."""
         labels = labels or self.labels
-        return [labels[index] for index in hole.channels] if len(hole.channels) < len(labels) else []
+        return [labels[index] for index in interval.channels] if len(interval.channels) < len(labels) else []
 
-    def row_of(self, marker: Marker) -> int:
-        return min(math.floor(marker.onset * self.rate + Fraction(1, 2)), self.rows - 1)
+    def row_of(self, event: TimedEvent) -> int:
+        """The row that is nearest to `event`."""
+        return min(int(event.onset * self.rate + Fraction(1, 2)), self.rows - 1)

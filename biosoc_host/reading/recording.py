@@ -1,11 +1,17 @@
 """The public `Recording`: what is stored, and the views of it."""
 
+import weakref
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from biosoc_host.errors import RecordingError
+from biosoc_host.export.selection import Selection
 from biosoc_host.files import PathLike
+from biosoc_host.reading.montages import MontageName
+from biosoc_host.reading.view import RecordingView
 from biosoc_host.storage.reader import Channels, StoredRecording
 
 
@@ -22,25 +28,58 @@ class Recording(StoredRecording):
         channels: Channels = None,
         *,
         dc: bool = False,
+        montage: MontageName = None,
         mains: int | str | None = None,
+        highpass: float | None = None,
+        lowpass: float | None = None,
         resample: float | None = None,
     ) -> NDArray[np.float64]:
-        """Volts at the input from `start` up to `stop` seconds, (rows, channels).
+        """Volts at the input, (rows, channels). NaN where missing, and where the gain is uncertain.
 
-        NaN where missing, and where a change of gain leaves the scale uncertain. `dc` adds back what the DAC
-        took away, `mains` (50, 60 or "auto") cancels hum, and `resample` is a new rate in Hz.
+        start, stop: seconds into the recording. None means its beginning, or its end.
+        channels: labels or numbers, among those of the montage. None means all.
+        dc: add back what the DAC took away.
+        montage: "12-lead", "average", "bipolar", reference labels, derivations like "HEOG=F7-F8", or a list of
+            these. "default" is the one that the configuration named, and None the channels as recorded.
+        mains: 50, 60 or "auto", to cancel hum.
+        highpass, lowpass: the corners of a zero-phase filter, in Hz.
+        resample: a new rate, in Hz.
         """
-        rows, columns = self.row_range(start, stop), self.columns(channels)
-        if not dc and mains is None and resample is None:
-            return self.read_volts(rows.start, rows.stop, columns)
-        from biosoc_host.reading.filtered import FilteredView
+        if not dc and all(option is None for option in (montage, mains, highpass, lowpass, resample)):
+            rows = self.row_range(start, stop)
+            return self.read_volts(rows.start, rows.stop, channels)
+        return self.view(
+            channels,
+            dc=dc,
+            montage=montage,
+            mains=mains,
+            highpass=highpass,
+            lowpass=lowpass,
+            resample=resample,
+        ).volts(start, stop)
 
-        view = FilteredView(self, columns, mains=mains, resample=resample, dc=dc)
-        first, end = (
-            view.rows if seconds is None else round(min(seconds * float(view.rate), view.rows))
-            for seconds in (start or 0, stop)
+    def view(
+        self,
+        channels: Channels = None,
+        *,
+        dc: bool = False,
+        montage: MontageName = None,
+        mains: int | str | None = None,
+        highpass: float | None = None,
+        lowpass: float | None = None,
+        resample: float | None = None,
+    ) -> RecordingView:
+        """What `volts` gives for these arguments, to read in pieces, with its `labels` and `bad_spans`."""
+        return RecordingView(
+            self,
+            channels,
+            dc=dc,
+            montage=montage,
+            mains=mains,
+            highpass=highpass,
+            lowpass=lowpass,
+            resample=resample,
         )
-        return view.read_volts(first, end)
 
     def to_mne(
         self,
@@ -49,17 +88,53 @@ class Recording(StoredRecording):
         channels: Channels = None,
         *,
         dc: bool = False,
+        montage: MontageName = "default",
         mains: int | str | None = None,
+        highpass: float | None = None,
+        lowpass: float | None = None,
         resample: float | None = None,
     ) -> Any:
-        """What `volts` would give, as a lazily loaded `mne.io.Raw` with channel types and annotations."""
-        from biosoc_host.export.mne_raw import to_mne
+        """What `volts` gives for these arguments, as an `mne.io.Raw` that is loaded when needed.
 
-        return to_mne(self, start=start, stop=stop, channels=channels, dc=dc, mains=mains, resample=resample)
+        It has the channels' kinds, the bad channels, the subject, the filters, and events and bad spans as
+        annotations. Without a `montage`, it has the one that the configuration named, if any.
+        """
+        from biosoc_host.export.mne_raw import RawBiosoc
+
+        if isinstance(channels, Iterable) and not isinstance(channels, str):
+            channels = list(channels)
+        options: dict[str, Any] = {"channels": channels, "dc": dc, "montage": montage}
+        options |= {"highpass": highpass, "lowpass": lowpass, "resample": resample}
+        view = RecordingView(self, mains=mains, unique=True, **options)
+        reader = _DetachedView(self, options | {"mains": view.mains})
+        return RawBiosoc(Selection(view, start, stop), self.metadata, reader)
+
+
+class _DetachedView:
+    """Opens the file anew, since a Raw outlives the `with` block that made it, and is copied and pickled."""
+
+    def __init__(self, recording: Recording, options: Mapping[str, Any]) -> None:
+        self._path, self._parts = recording.path.resolve(), len(recording.paths) > 1
+        self._file_id, self._rows = recording.attributes.get("file_id"), recording.rows
+        self._options, self._quality = options, recording.quality
+        self._view: RecordingView | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_view": None}
+
+    def __call__(self, first: int, end: int) -> NDArray[np.float64]:
+        if self._view is None:
+            recording = open_recording(self._path, parts=self._parts)
+            weakref.finalize(self, recording.close)
+            if recording.attributes.get("file_id") != self._file_id or recording.rows < self._rows:
+                raise RecordingError(f"{self._path} is no longer the recording that this Raw was made from")
+            recording.quality = self._quality  # An average keeps its channels while the file grows.
+            self._view = RecordingView(recording, unique=True, **self._options)
+        return self._view.read_volts(first, end)
 
 
 def open_recording(path: PathLike, *, parts: bool = True) -> Recording:
-    """Opens a recording with the rows that it has now. It may still be growing, or left open by a crash.
+    """Opens the recording at `path` with the rows that it has now. It may be growing, or left open by a crash.
 
     The first file of a split recording brings the later ones with it, unless `parts` is false.
     """

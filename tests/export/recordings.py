@@ -12,6 +12,7 @@ from biosoc_host.export.formats import export
 from biosoc_host.export.selection import Selection
 from biosoc_host.model import Channel, Event
 from biosoc_host.reading.recording import open_recording
+from biosoc_host.reading.view import RecordingView
 from firmware_protocol.blocks import MISSING, Gap
 from tests.storage.streams import SCALE, counts, make_block, make_setup, outage, record, with_gain_change
 
@@ -32,7 +33,8 @@ def simple(path, labels=("a", "b"), rate=500, rows=1000, samples=None, scales=No
 def eventful(path, **options):
     """Six seconds at 500 Hz of two chips with two channels each. Returns the true volts.
 
-    Chip 1 loses 1.0 to 1.2 s, both lose 3.0 to 4.0 s, and at 5 s column 0 goes from gain 20 to 320.
+    The first two rows are at the rails. Chip 1 loses 1.0 to 1.2 s, both lose 3.0 to 4.0 s, and at 5 s column 0
+    goes from gain 20 to 320.
     """
     scales = np.array([4, 1, 0.5, 0.25]) * SCALE
     kinds = ("ecg", "eeg", "emg", "ep")
@@ -59,9 +61,14 @@ FINEST = np.array([0.25, 1, 0.5, 0.25]) * SCALE
 """The volts per count of `eventful`."""
 
 
+def select(recording, start=None, stop=None, whole_second=False, kind_prefix=False, **options):
+    view = RecordingView(recording, **options)
+    return Selection(view, start, stop, whole_second=whole_second, kind_prefix=kind_prefix)
+
+
 def exported(source, suffix, metadata=None, **choices):
     with open_recording(source) as recording:
-        export(Selection(recording, **choices), source.with_suffix(suffix), metadata=metadata)
+        export(select(recording, **choices), source.with_suffix(suffix), metadata=metadata)
     return source.with_suffix(suffix)
 
 
@@ -118,6 +125,7 @@ def _rounded(annotations):
 
 
 ANNOTATIONS = [
+    (0.0, 0.004, "BAD_clipped"),
     (0.5, 0, "eyes closed"),
     (1.0, 0.2, "BAD_gap chip absent@@C"),
     (1.0, 0.2, "BAD_gap chip absent@@D"),

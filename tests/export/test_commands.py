@@ -8,9 +8,8 @@ import pytest
 import scipy.signal
 
 from biosoc_host.export.formats import WRITERS, export
-from biosoc_host.export.selection import Selection
 from biosoc_host.reading.recording import open_recording
-from tests.export.recordings import READERS, eventful, open_with_edfio, read_with_edfio, simple
+from tests.export.recordings import READERS, eventful, open_with_edfio, read_with_edfio, select, simple
 
 
 @pytest.mark.filterwarnings("ignore:The inplace keyword")  # wfdb's use of pandas
@@ -90,7 +89,7 @@ def test_an_interrupted_export_leaves_no_half_file_and_the_old_one_whole(tmp_pat
     old = tmp_path / f"old{suffix}"
     old.write_text("precious")
     with open_recording(simple(tmp_path / "a.h5")) as recording, pytest.raises(KeyboardInterrupt):
-        export(Selection(recording), old, overwrite=True, progress=interrupt)
+        export(select(recording), old, overwrite=True, progress=interrupt)
     assert sorted(tmp_path.iterdir()) == [tmp_path / "a.h5", old]
     assert old.read_text() == "precious"
 

@@ -19,7 +19,8 @@ def test_csv_is_within_half_a_count_with_empty_cells_in_gaps(tmp_path):
     np.testing.assert_allclose(values[:, 1:] * 1e-6 / FINEST, volts / FINEST, rtol=0, atol=0.1)
     assert lines[500][3:5] == ["", ""]
     assert {row: line[-1] for row, line in enumerate(lines) if line[-1]} == {
-        0: "start 2026-03-01T15:04:05.247000+01:00 | EMULATED data, not measured by a chip",
+        0: "start 2026-03-01T15:04:05.247000+01:00 | EMULATED data, not measured by a chip"
+        " | BAD_clipped (0.004 s)",
         250: "eyes closed",
         500: "BAD_gap chip absent (0.2 s)",
         1500: "BAD_gap overflow (1 s)",

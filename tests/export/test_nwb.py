@@ -20,6 +20,7 @@ def test_nwb_is_within_half_a_count_and_lists_events_and_gaps(tmp_path, caplog):
         assert file.session_start_time == START - timedelta(milliseconds=3)
         assert "EMULATED" in file.session_description
         assert file.invalid_times.to_dataframe().to_numpy().tolist() == [
+            [0.0, 0.004, "BAD_clipped", "0-3"],
             [1.0, 1.2, "BAD_gap chip absent", "2-3"],
             [3.0, 4.0, "BAD_gap overflow", "0-3"],
             [5.0, 5.01, "BAD_gain_change", "0"],

@@ -4,10 +4,9 @@ import scipy.signal
 
 from biosoc_host.export import overview
 from biosoc_host.export.plot import draw
-from biosoc_host.export.selection import Selection
 from biosoc_host.reading.recording import open_recording
 from firmware_protocol.blocks import Gap
-from tests.export.recordings import eventful, simple
+from tests.export.recordings import eventful, select, simple
 from tests.storage.streams import SCALE, make_block, make_setup, record
 
 
@@ -21,7 +20,7 @@ def spiky(tmp_path):
     samples = np.zeros((300_000, 10), np.int32)
     samples[123_456, 1] = 1000
     with open_recording(simple(tmp_path / "a.h5", "abcdefghij", samples=samples)) as recording:
-        yield Selection(recording)
+        yield select(recording)
 
 
 def test_a_spike_of_one_row_shows_in_its_bin(spiky):
@@ -40,7 +39,7 @@ def test_a_span_over_the_budget_is_drawn_from_excerpts_and_says_so(spiky, monkey
 
 def test_the_spectrum_is_welchs(tmp_path):
     with open_recording(simple(tmp_path / "a.h5", rows=10_000)) as recording:
-        spectrum, share = overview.spectrum(Selection(recording), ignore)
+        spectrum, share = overview.spectrum(select(recording), ignore)
         frequencies, density = scipy.signal.welch(recording.volts(), 500, nperseg=2000, axis=0)
     assert np.allclose(spectrum.frequencies, frequencies)
     assert np.allclose(spectrum.density / density, 1, rtol=0.02)
@@ -52,7 +51,7 @@ def test_a_channel_with_a_gap_in_every_segment_still_has_a_spectrum(tmp_path):
     gaps = [Gap(row, 1, 1, "damaged packet") for row in range(0, 20_000, 1500)]
     record(tmp_path / "a.h5", [make_block(setup, 0, 20_000, gaps)])
     with open_recording(tmp_path / "a.h5") as recording:
-        spectrum, _ = overview.spectrum(Selection(recording), ignore)
+        spectrum, _ = overview.spectrum(select(recording), ignore)
         white = recording.volts(channels=0).var() / 250
     assert spectrum.frequencies[1] == 0.25
     assert spectrum.density[4:].mean(axis=0) == pytest.approx([white, white], rel=0.05, abs=0)
@@ -61,7 +60,7 @@ def test_a_channel_with_a_gap_in_every_segment_still_has_a_spectrum(tmp_path):
 def test_gaps_are_shaded_on_their_own_channels_and_events_are_named(tmp_path):
     eventful(tmp_path / "a.h5")
     with open_recording(tmp_path / "a.h5") as recording:
-        figure = draw(Selection(recording, start=0.4, stop=2.4), "both", False, ignore)
+        figure = draw(select(recording, start=0.4, stop=2.4), "both", False, ignore)
     traces, spectra = figure.axes
     boxes = [
         path.get_extents().extents

@@ -4,16 +4,15 @@ import numpy as np
 import pytest
 
 from biosoc_host.errors import InputError
-from biosoc_host.export.selection import Selection
 from biosoc_host.reading.recording import open_recording
-from tests.export.recordings import eventful, simple
+from tests.export.recordings import eventful, select, simple
 from tests.storage.streams import SCALE, make_block, make_setup, outage, record
 
 
 def annotated(selection):
     cells = np.zeros((selection.rows, len(selection.channels)), bool)
-    for hole in selection.holes:
-        cells[hole.first : hole.end, hole.channels] = True
+    for hole in selection.bad_intervals:
+        cells[hole.first : hole.end, hole.channels] |= hole.label != "BAD_clipped"
     return cells
 
 
@@ -22,7 +21,7 @@ def annotated(selection):
 def test_the_holes_are_exactly_the_missing_cells(tmp_path, resample, choices):
     eventful(tmp_path / "a.h5")
     with open_recording(tmp_path / "a.h5") as recording:
-        selection = Selection(recording, resample=resample, **choices)
+        selection = select(recording, resample=resample, **choices)
         volts = recording.volts(resample=resample, **choices)
         assert np.array_equal(selection.read(0, selection.rows), volts, equal_nan=True)
         assert np.array_equal(annotated(selection), np.isnan(volts))
@@ -37,9 +36,11 @@ def test_dc_that_a_gap_leaves_unknown_is_a_hole_too(tmp_path):
         [replace(b, dac=b.dac * 0 + np.uint16(c)) for b, c in zip(blocks, codes, strict=True)],
     )
     with open_recording(tmp_path / "a.h5") as recording:
-        selection = Selection(recording, dc=True)
+        selection = select(recording, dc=True)
         volts = selection.read(0, 3000)
-        assert [(hole.label, hole.channels) for hole in selection.holes][1:] == [("BAD_dc_unknown", (1,))]
+        assert [(hole.label, hole.channels) for hole in selection.bad_intervals][1:] == [
+            ("BAD_dc_unknown", (1,))
+        ]
         assert np.array_equal(annotated(selection), np.isnan(volts))
         assert volts[-1] - recording.volts()[-1] == pytest.approx([0, 100 * 302e-6], abs=1e-4)
 
@@ -72,4 +73,4 @@ def test_without_hum_auto_says_so_and_changes_nothing(tmp_path, caplog):
 )
 def test_impossible_choices_are_refused(tmp_path, choices, message):
     with open_recording(simple(tmp_path / "a.h5")) as recording, pytest.raises(InputError, match=message):
-        Selection(recording, **choices)
+        select(recording, **choices)
