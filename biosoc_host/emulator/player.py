@@ -1,58 +1,40 @@
-"""Plays traces at any rate, over and over."""
+"""A signal file at the emulator's inputs: its channels on the electrodes, its annotations on a trigger input."""
 
+from bisect import bisect_left
 from fractions import Fraction
-from functools import lru_cache
 
 import numpy as np
 
-from biosoc_host.dsp.resample import Resampler
-from biosoc_host.dsp.rows import Signal
-from biosoc_host.signal_files.traces import Trace
-
-LEAD_IN = 1 << 24
-"""The resampler knows no negative rows, so the file begins about this many rows into what it reads."""
+from biosoc_host.emulator.signals import Floats
+from biosoc_host.signal_files import open_playback
 
 
-class Playback:
-    """Channels in volts, each at its own rate."""
+class Player:
+    """The file at `path` feeds our `channels` in order. Any of ours that are left over are shorted."""
 
-    def __init__(self, traces: list[Trace], notes: list[str]) -> None:
-        self.labels = tuple(trace.label for trace in traces)
-        self.notes = tuple(notes)
-        """What was skipped, assumed or bridged, as sentences for the user."""
-        self.duration = max(float(len(trace.values) / trace.rate) for trace in traces)
-        """Seconds until it loops."""
-        self._loops: list[tuple[list[int], _Loop]] = []
-        for rate in dict.fromkeys(trace.rate for trace in traces):
-            columns = [column for column, trace in enumerate(traces) if trace.rate == rate]
-            volts = np.column_stack([traces[column].values for column in columns])
-            self._loops.append((columns, _Loop(volts, rate)))
+    def __init__(self, path: str, channels: int) -> None:
+        self._playback = open_playback(path)
+        self._channels = channels
+        self._times = [annotation.seconds for annotation in self._playback.annotations]
+        self.notes = list(self._playback.notes)
+        self.trigger_names = tuple(annotation.label for annotation in self._playback.annotations)
+        """The label of each trigger in turn. They start again when the file does."""
 
-    def sample(self, rate: float, first_row: int, rows: int) -> Signal:
-        """Band-limited volts at the times `row / rate`, (rows, channels). The first value holds before 0."""
-        volts = np.empty((rows, len(self.labels)))
-        for columns, loop in self._loops:
-            resampler, origin = loop.resampler(rate)
-            volts[:, columns] = resampler.read(origin + first_row, origin + first_row + rows)
+    def sample(self, rate: float, first: int, points: int) -> Floats:
+        """Volts, (points, channels), from the time `first / rate` on."""
+        played = self._playback.sample(rate, first, points)[:, : self._channels]
+        volts = np.zeros((points, self._channels))
+        volts[:, : played.shape[1]] = played
         return volts
 
+    def trigger_rows(self, rate: Fraction, first_row: int, rows: int) -> list[int]:
+        """The row in whose frame each annotation falls, counted from `first_row`, at `rate` rows a second."""
+        if not self._times:
+            return []
+        first, end = (self._count_before(row / rate) for row in (first_row, first_row + rows))
+        places = (divmod(number, len(self._times)) for number in range(first, end))
+        return [(lap * self._playback.length + self._times[at]) * rate // 1 - first_row for lap, at in places]
 
-class _Loop:
-    """The channels that share a rate."""
-
-    def __init__(self, volts: Signal, rate: Fraction) -> None:
-        self._volts, self._rate = volts, rate
-        self.resampler = lru_cache(maxsize=4)(self._make_resampler)
-
-    def _make_resampler(self, rate: float) -> tuple[Resampler, int]:
-        """A resampler, and which of its rows is time 0."""
-        step = self._rate / Fraction(rate).limit_denominator(10**6)
-        # Time 0 must fall on a whole row at both rates.
-        periods = LEAD_IN // min(step.numerator, step.denominator) + 1
-
-        def read(first: int, end: int) -> Signal:
-            rows = np.arange(end - first) + (first - periods * step.numerator)
-            volts: Signal = self._volts[np.maximum(rows, 0) % len(self._volts)]
-            return volts
-
-        return Resampler(read, 1 << 200, step), periods * step.denominator
+    def _count_before(self, seconds: Fraction) -> int:
+        laps, rest = divmod(seconds, self._playback.length)
+        return laps * len(self._times) + bisect_left(self._times, rest)

@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable
 from fractions import Fraction
 from functools import cache
-from pathlib import Path
 from typing import Protocol
 
 import numpy as np
@@ -26,16 +25,29 @@ EP_LATENCY = 0.1
 EP_PEAK = 10e-6
 """Volts of that peak, which is positive."""
 
-# Bell-shaped waves: centre and width in seconds, height in volts.
-_HEARTBEAT = np.array(
+# The waves P, Q, R, the late part of the QRS complex, and T.
+_WAVE_CENTRES = (0.20, 0.338, 0.36, 0.382, 0.60)
+_WAVE_WIDTHS = (0.022, 0.008, 0.010, 0.010, 0.045)
+_LEAD_I = np.array((0.08, -0.06, 0.85, -0.15, 0.24))
+_LEAD_II = np.array((0.15, -0.09, 1.25, -0.20, 0.34))
+_ELECTRODE_MILLIVOLTS = np.array(
     [
-        (0.20, 0.025, 0.15e-3),
-        (0.335, 0.008, -0.12e-3),
-        (0.36, 0.010, 1.2e-3),
-        (0.385, 0.009, -0.28e-3),
-        (0.60, 0.045, 0.32e-3),
+        -(_LEAD_I + _LEAD_II) / 3,  # RA
+        (2 * _LEAD_I - _LEAD_II) / 3,  # LA
+        (2 * _LEAD_II - _LEAD_I) / 3,  # LL
+        (0.04, 0.20, 0.05, -0.95, -0.08),  # V1
+        (0.06, 0.25, 0.50, -1.45, 0.45),  # V2
+        (0.07, 0.10, 0.95, -0.95, 0.50),  # V3
+        (0.075, -0.04, 1.50, -0.55, 0.45),  # V4
+        (0.065, -0.09, 1.40, -0.28, 0.35),  # V5
+        (0.055, -0.10, 1.05, -0.12, 0.26),  # V6
+        (0.05, -0.09, 0.70, -0.05, 0.18),  # V7, for the tenth channel
     ]
 )
+"""The height of each wave at each electrode, against the mean of the three on the limbs."""
+
+# Bell-shaped waves: centre and width in seconds, height in volts.
+_HEARTBEAT = np.column_stack([_WAVE_CENTRES, _WAVE_WIDTHS, np.full(len(_WAVE_CENTRES), 1e-3)])
 _EVOKED = np.array([(EP_LATENCY - 0.035, 0.007, -4e-6), (EP_LATENCY, 0.009, EP_PEAK), (0.15, 0.012, -6e-6)])
 
 
@@ -54,7 +66,7 @@ def _bells(seconds: Floats, waves: Floats) -> Floats:
     return bells
 
 
-class _Rumble:
+class _ShapedNoise:
     """Noise of unit rms with a given spectrum. Each channel reads one long loop of it from its own place."""
 
     _POINTS = 1 << 17
@@ -99,6 +111,8 @@ def _muscle(hertz: Floats) -> Floats:
 
 
 class Short:
+    """Shorted inputs."""
+
     def __init__(self, seed: int, channels: int) -> None:
         self._channels = channels
 
@@ -107,11 +121,16 @@ class Short:
 
 
 class Ecg:
-    """P, Q, R, S and T waves that vary a little with breathing. Each channel sees its own mix of them."""
+    """What RA, LA, LL, V1 to V6 and V7 see of a normal heart whose rate varies a little with breathing.
+
+    Each further chip has the same electrodes, on a heart that is somewhat weaker or stronger.
+    """
 
     def __init__(self, seed: int, channels: int) -> None:
-        self._mix = np.random.default_rng(seed).uniform(0.4, 1.2, (channels, len(_HEARTBEAT))).T.copy()
-        self._mix[:, 0] = 1
+        chip, electrode = np.divmod(np.arange(channels), len(_ELECTRODE_MILLIVOLTS))
+        strength = np.random.default_rng(seed).uniform(0.7, 1.1, channels)
+        strength[0] = 1
+        self._mix = _ELECTRODE_MILLIVOLTS[electrode].T * strength[chip]
 
     def sample(self, rate: float, first: int, points: int) -> Floats:
         seconds = _times(rate, first, points)
@@ -124,34 +143,34 @@ class Eeg:
     """A 10 Hz alpha rhythm on a falling background, 20 µV rms together."""
 
     def __init__(self, seed: int, channels: int) -> None:
-        self._rumble = _Rumble(seed, channels, 2048, _brain)
+        self._noise = _ShapedNoise(seed, channels, 2048, _brain)
 
     def sample(self, rate: float, first: int, points: int) -> Floats:
-        return 20e-6 * self._rumble.sample(rate, first, points)
+        return 20e-6 * self._noise.sample(rate, first, points)
 
 
 class Emg:
     """A contraction of 300 µV rms in every second second, with 10 µV in between."""
 
     def __init__(self, seed: int, channels: int) -> None:
-        self._rumble = _Rumble(seed, channels, 16384, _muscle)
+        self._noise = _ShapedNoise(seed, channels, 16384, _muscle)
 
     def sample(self, rate: float, first: int, points: int) -> Floats:
         effort = np.clip(-3 * np.cos(np.pi * _times(rate, first, points)), 0, 1)
         rms: Floats = 10e-6 + 290e-6 * effort
-        return rms * self._rumble.sample(rate, first, points)
+        return rms * self._noise.sample(rate, first, points)
 
 
 class Ep:
     """The same response to each stimulus on every channel, in 5 µV rms of EEG."""
 
     def __init__(self, seed: int, channels: int) -> None:
-        self._rumble = _Rumble(seed, channels, 2048, _brain)
+        self._noise = _ShapedNoise(seed, channels, 2048, _brain)
 
     def sample(self, rate: float, first: int, points: int) -> Floats:
         since = (_times(rate, first, points) - float(FIRST_STIMULUS)) % float(STIMULUS_INTERVAL)
         response: Floats = _bells(since, _EVOKED).sum(axis=1, keepdims=True)
-        return response + 5e-6 * self._rumble.sample(rate, first, points)
+        return response + 5e-6 * self._noise.sample(rate, first, points)
 
 
 def stimulus_rows(rate: Fraction, first_row: int, rows: int) -> list[int]:
@@ -162,23 +181,6 @@ def stimulus_rows(rate: Fraction, first_row: int, rows: int) -> list[int]:
     return [
         math.floor((FIRST_STIMULUS + n * STIMULUS_INTERVAL) * rate) - first_row for n in range(first, end)
     ]
-
-
-class Played:
-    """A recording, whose channels feed ours in order. Any of ours that are left over are shorted."""
-
-    def __init__(self, path: str, channels: int) -> None:
-        from biosoc_host.signal_files import open_playback
-
-        self._playback = open_playback(Path(path))
-        self._channels = channels
-        self.notes = list(self._playback.notes)
-
-    def sample(self, rate: float, first: int, points: int) -> Floats:
-        played = self._playback.sample(rate, first, points)[:, : self._channels]
-        volts = np.zeros((points, self._channels))
-        volts[:, : played.shape[1]] = played
-        return volts
 
 
 SOURCES: dict[str, Callable[[int, int], Source]] = {"ecg": Ecg, "eeg": Eeg, "emg": Emg, "ep": Ep}

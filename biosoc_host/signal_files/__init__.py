@@ -2,11 +2,12 @@
 
 from pathlib import Path
 
-from biosoc_host.emulator.player import Playback
 from biosoc_host.errors import InputError
-from biosoc_host.files import PathLike
+from biosoc_host.files import PathLike, expanded
 from biosoc_host.signal_files import edf, hdf5, table, wfdb
-from biosoc_host.signal_files.traces import Trace, in_volts
+from biosoc_host.signal_files.annotations import playable
+from biosoc_host.signal_files.playback import Playback
+from biosoc_host.signal_files.traces import Contents, in_volts, length_of, only_voltages
 from firmware_protocol.text import context, printable
 
 __all__ = ["Playback", "open_playback"]
@@ -14,29 +15,36 @@ __all__ = ["Playback", "open_playback"]
 
 def open_playback(path: PathLike) -> Playback:
     """Read an EDF, BDF, WFDB or CSV file, or one of our own recordings. Its content tells which it is."""
-    path = Path(path)
+    path = expanded(path)
     notes: list[str] = []
     with context(f"cannot play {printable(str(path))}"):
         try:
-            traces = in_volts(_read(path, notes), notes)
+            contents = _read(path, notes)
         except OSError as error:
             raise InputError(error.strerror or str(error)) from None
-    return Playback(traces, [f"{printable(path.name)}: {note}" for note in notes])
+        traces = in_volts(contents.traces, notes)
+        annotations = playable(contents.annotations, length_of(traces), notes)
+    return Playback(traces, annotations, [f"{printable(path.name)}: {note}" for note in notes])
 
 
-def _read(path: Path, notes: list[str]) -> list[Trace]:
+def _read(path: Path, notes: list[str]) -> Contents:
     if not path.exists() and (header := wfdb.find_header(path)):
-        return wfdb.read(header, notes)
+        contents = wfdb.read(header, notes)
+    elif (start := _first_bytes(path)) == hdf5.MAGIC:
+        return hdf5.read(path, notes)  # Our own channels are voltages, whatever their labels.
+    elif start in (edf.EDF_MAGIC, edf.BDF_MAGIC) or path.suffix.lower() in (".edf", ".bdf"):
+        contents = edf.read(path, notes)
+    elif path.suffix.lower() not in (".csv", ".tsv", ".txt") and (header := wfdb.find_header(path)):
+        contents = wfdb.read(header, notes)
+    else:
+        contents = Contents(table.read(path, notes))
+    return contents._replace(traces=only_voltages(contents.traces, notes))
+
+
+def _first_bytes(path: Path) -> bytes:
     if path.exists() and not path.is_file():
         raise InputError("it is not a regular file: name an EDF, BDF, WFDB, CSV or biosoc file")
     with path.open("rb") as file:
-        start = file.read(8)
-    if not start:
-        raise InputError("the file is empty")
-    if start == hdf5.MAGIC:
-        return hdf5.read(path, notes)
-    if start in (edf.EDF_MAGIC, edf.BDF_MAGIC) or path.suffix.lower() in (".edf", ".bdf"):
-        return edf.read(path, notes)
-    if path.suffix.lower() not in (".csv", ".tsv", ".txt") and (header := wfdb.find_header(path)):
-        return wfdb.read(header, notes)
-    return table.read(path, notes)
+        if start := file.read(8):
+            return start
+    raise InputError("the file is empty")

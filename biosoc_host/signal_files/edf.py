@@ -8,7 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from biosoc_host.errors import InputError
-from biosoc_host.signal_files.traces import MAX_CHANNELS, Trace, checked_rate, frames_to_play, listed
+from biosoc_host.signal_files.annotations import parse_edf
+from biosoc_host.signal_files.traces import (
+    MAX_CHANNELS,
+    Contents,
+    Trace,
+    checked_rate,
+    frames_to_play,
+    listed,
+)
 
 if TYPE_CHECKING:
     from edfio import BdfSignal, EdfSignal
@@ -21,7 +29,8 @@ _KIND, _RECORDS, _DURATION, _SIGNALS = slice(192, 197), slice(236, 244), slice(2
 _ANNOTATIONS = "EDF Annotations", "BDF Annotations"
 
 
-def read(path: Path, notes: list[str]) -> list[Trace]:
+def read(path: Path, notes: list[str]) -> Contents:
+    """The signals and annotations of a file. What the user should know is added to `notes`."""
     import edfio
 
     try:
@@ -32,14 +41,14 @@ def read(path: Path, notes: list[str]) -> list[Trace]:
         annotations = [signal for signal in edf.signals if signal.label.swapcase() in _ANNOTATIONS]
         signals = [signal for signal in edf.signals if signal.label.swapcase() not in _ANNOTATIONS]
         traces = _calibrated(signals, notes)
-        if data[_KIND].endswith(b"+D") and annotations:
-            onsets = _onsets(annotations[0].digital, edf.num_data_records, width)
-            return _with_pauses(traces, onsets, edf.data_record_duration, notes)
+        texts = [_bytes_of(signal.digital, edf.num_data_records, width) for signal in annotations]
+        if data[_KIND].endswith(b"+D") and texts:
+            traces = _with_pauses(traces, _onsets(texts[0]), edf.data_record_duration, notes)
     except InputError:
         raise
     except (ValueError, ArithmeticError):
         raise InputError("its header is damaged, or it is not EDF or BDF") from None
-    return traces
+    return Contents(traces, parse_edf(b"".join(np.pad(text, ((0, 0), (0, 1))).tobytes() for text in texts)))
 
 
 def _whole_records(file: BinaryIO, size: int, notes: list[str]) -> bytes:
@@ -84,9 +93,13 @@ def _calibrated(signals: "list[EdfSignal | BdfSignal]", notes: list[str]) -> lis
     return traces
 
 
-def _onsets(digital: NDArray[np.int16 | np.int32], records: int, width: int) -> NDArray[np.float64]:
+def _bytes_of(digital: NDArray[np.int16 | np.int32], records: int, width: int) -> NDArray[np.uint8]:
+    """An annotation signal as it is stored, (records, bytes), from samples of `width` bytes."""
+    return digital.astype("<i4").view(np.uint8).reshape(-1, 4)[:, :width].reshape(records, -1)
+
+
+def _onsets(texts: NDArray[np.uint8]) -> NDArray[np.float64]:
     """Each record's time in seconds after the first's. Its annotations begin with it."""
-    texts = digital.astype("<i4").view(np.uint8).reshape(records, -1, 4)[:, :, :width]
     matches = [re.match(rb"[+-]\d{1,12}(\.\d*)?", text.tobytes()) for text in texts]
     onsets = np.array([float(match[0]) if match else np.nan for match in matches])
     if not (np.diff(onsets, prepend=-np.inf) > 0).all():

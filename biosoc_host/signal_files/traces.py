@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from biosoc_host.errors import InputError
+from biosoc_host.signal_files.annotations import Annotation
 from firmware_protocol.quantities import format_duration
 from firmware_protocol.text import shown
 
@@ -21,11 +22,15 @@ MIN_RATE = 1e-3
 _PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6, "n": 1e-9, "nano": 1e-9}
 # Micro and mu in either case, also as UTF-8 looks in Windows-1252, and as DOS and Shift JIS have them.
 _MICRO = re.compile("Âµ|Î¼|\x83Ê|[µμ\u039cæ]")
-_NO_SIGNAL = re.compile(
-    r"(?<![a-z])(status|trig(ger)?|stim|markers?|events?|annotations?|index|samples?|counter|time(stamp)?|id"
-    r"|acc(el\w*)?|gyro\w*|temp(erature)?|resp(iration)?|s[ap]o2|pleth|battery|digital|not used)(?![a-z])",
-    re.IGNORECASE,
+_NO_VOLTAGE = re.compile(
+    r"\b(status|trig(ger)?s?|stim?|markers?|events?|annotations?|index|idx|rows?|count(er)?|seq(uence)?|id"
+    r"|(sample|frame|packet) (no|nr|num(ber)?)|packets?|frames?|unnamed|time(stamp)?"
+    r"|acc(el\w*|[xyz])?|gyro\w*|temperature|s[ap]o2|battery|digital|not used)\b"
 )
+"""Labels that outweigh a unit, since programs often write the same one for every column."""
+_PERHAPS_NO_VOLTAGE = re.compile(r"\b(samples?|temp|resp(iration)?|pleth)\b")
+"""Labels that count only where there is no unit."""
+_ELECTRODE = re.compile(r"\b(s?e[cekmox]g|lead)\b")
 
 
 class Trace(NamedTuple):
@@ -36,6 +41,16 @@ class Trace(NamedTuple):
     """In `unit`, NaN where missing."""
 
 
+class Contents(NamedTuple):
+    traces: list[Trace]
+    annotations: Iterable[Annotation] = ()
+
+
+def length_of(traces: list[Trace]) -> Fraction:
+    """Seconds that the longest of `traces` lasts."""
+    return max(len(trace.values) / trace.rate for trace in traces)
+
+
 def volts_per(unit: str) -> float | None:
     """None for a unit that is no voltage. Letter case does not count, as nobody records megavolts."""
     match = re.fullmatch(r"([a-z]*?) ?v(olts?)?", _MICRO.sub("u", unit).strip().lower())
@@ -43,6 +58,7 @@ def volts_per(unit: str) -> float | None:
 
 
 def checked_rate(rate: float) -> Fraction:
+    """`rate` in Hz as a fraction, if it is within the limits."""
     if not MIN_RATE <= rate <= MAX_RATE:
         raise InputError(
             f"its rate is {rate:g} Hz: the limits are {MIN_RATE:g} Hz and {MAX_RATE / 1e6:g} MHz"
@@ -62,19 +78,28 @@ def frames_to_play(frames: int, samples_per_frame: int, frame_rate: float, notes
 
 
 def listed(labels: Iterable[str]) -> str:
+    """The first few of `labels`, for a message."""
     names = [shown(label) for label in labels]
     return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
 
 
-def in_volts(traces: list[Trace], notes: list[str]) -> list[Trace]:
-    """The traces that are voltages, in volts, with their holes bridged."""
+def only_voltages(traces: list[Trace], notes: list[str]) -> list[Trace]:
+    """The traces whose unit, label and values allow them to be voltages."""
     if not any(np.isfinite(trace.values).any() for trace in traces):
         raise InputError("it holds no samples")
-    voltages = [trace for trace in traces if _is_voltage(trace)]
-    if skipped := listed(trace.label for trace in traces if not _is_voltage(trace)):
+    voltages: list[Trace] = []
+    others: list[Trace] = []
+    for trace in traces:
+        (voltages if _is_voltage(trace) else others).append(trace)
+    if skipped := listed(trace.label for trace in others):
         notes.append(f"skipped what is not a voltage: {skipped}")
     if not voltages:
-        raise InputError(f"none of its channels is in V, mV or uV: it has {skipped}")
+        raise InputError(f"none of its channels is a signal in V, mV or uV: it has {skipped}")
+    return voltages
+
+
+def in_volts(voltages: list[Trace], notes: list[str]) -> list[Trace]:
+    """`voltages` in volts, with their holes bridged. Their values are changed in place."""
     if holed := listed(trace.label for trace in voltages if not np.isfinite(trace.values).all()):
         notes.append(f"missing samples are bridged by a straight line in {holed}")
     voltages = [trace._replace(values=_bridged(trace.values)) for trace in voltages]
@@ -85,7 +110,23 @@ def in_volts(traces: list[Trace], notes: list[str]) -> list[Trace]:
 
 
 def _is_voltage(trace: Trace) -> bool:
-    return volts_per(trace.unit) is not None if trace.unit else not _NO_SIGNAL.search(trace.label)
+    if trace.unit and volts_per(trace.unit) is None:
+        return False
+    words = re.sub(r"(?<=[a-z]{3})(?=[A-Z])|[\W_]|(?<![oO])\d", " ", trace.label).lower()
+    if _ELECTRODE.search(words):  # as in "EMG index finger"
+        return True
+    named = _NO_VOLTAGE.search(words) or (not trace.unit and _PERHAPS_NO_VOLTAGE.search(words))
+    return not (named or _counts_rows(trace))
+
+
+def _counts_rows(trace: Trace) -> bool:
+    """Whether nearly every value is one more than the last. Without a unit, any even step counts."""
+    values = trace.values[:10_000]
+    steps = np.diff(values[np.abs(values) < 1e300])
+    if len(steps) < 8:
+        return False
+    usual = 1.0 if trace.unit else np.median(steps)
+    return bool(np.mean(np.abs(steps - usual) < 0.01 * usual) > 0.95)
 
 
 def _bridged(values: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -93,7 +134,8 @@ def _bridged(values: NDArray[np.float64]) -> NDArray[np.float64]:
     if not known.any():
         return np.zeros(len(values))
     if not known.all():
-        values[~known] = np.interp(np.flatnonzero(~known), np.flatnonzero(known), values[known])
+        edges = np.flatnonzero(known & ~(np.roll(known, 1) & np.roll(known, -1)))
+        values[~known] = np.interp(np.flatnonzero(~known), edges, values[edges])
     return values
 
 

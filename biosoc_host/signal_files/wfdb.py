@@ -1,4 +1,7 @@
-"""WFDB records of one segment: a text header, and signal files beside it."""
+"""WFDB records of one segment: a text header, and signal files beside it.
+
+The wfdb package would bring pandas, Matplotlib and an HTTP client into the core install.
+"""
 
 import re
 from fractions import Fraction
@@ -11,11 +14,14 @@ from numpy.typing import NDArray
 
 from biosoc_host.errors import InputError
 from biosoc_host.files import read_text
-from biosoc_host.signal_files.traces import MAX_CHANNELS, Trace, checked_rate, frames_to_play
+from biosoc_host.signal_files.annotations import parse_wfdb
+from biosoc_host.signal_files.traces import MAX_CHANNELS, Contents, Trace, checked_rate, frames_to_play
+from firmware_protocol.quantities import format_size
 from firmware_protocol.text import either, shown
 
 DEFAULT_RATE = 250
 DEFAULT_GAIN = 200
+MAX_ANNOTATION_BYTES = 4_000_000
 BITS = {16: 16, 24: 24, 32: 32, 61: 16, 80: 8, 160: 16, 212: 12}
 """Bits in a sample, by format. In each, the lowest value stands for a missing sample."""
 
@@ -60,7 +66,8 @@ def _beside(path: Path, name: str) -> Path | None:
     return next((other for other in others if other.name.lower() == name.lower() and other.is_file()), None)
 
 
-def read(header: Path, notes: list[str]) -> list[Trace]:
+def read(header: Path, notes: list[str]) -> Contents:
+    """A record's signals, and the annotations in its `.atr` file. What the user should know is added to `notes`."""
     rate, stated, signals = _parse(read_text(header, "the header"))
     groups = [list(group) for _, group in groupby(signals, lambda signal: signal.file)]
     paths = [_signal_file(header, group[0]) for group in groups]
@@ -71,11 +78,16 @@ def read(header: Path, notes: list[str]) -> list[Trace]:
     if stated > frames:
         notes.append(f"the record is cut short: it has {frames} of {stated} samples a signal")
     frames = frames_to_play(min(frames, stated or frames), _width(signals), float(rate), notes)
-    return [
+    traces = [
         trace
         for path, group in zip(paths, groups, strict=True)
         for trace in _traces(path, group, frames, rate)
     ]
+    annotations = _beside(header, f"{header.stem}.atr")
+    if annotations and annotations.stat().st_size > MAX_ANNOTATION_BYTES:
+        notes.append(f"skipped its annotations: the limit is {format_size(MAX_ANNOTATION_BYTES)}")
+        annotations = None
+    return Contents(traces, parse_wfdb(annotations.read_bytes(), rate) if annotations else ())
 
 
 def _width(signals: list[_Signal]) -> int:

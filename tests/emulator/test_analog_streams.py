@@ -98,7 +98,7 @@ def test_a_synthetic_signal_is_a_function_of_time_and_differs_between_channels(n
 
 
 def test_the_ecg_beats_72_times_a_minute():
-    volts = Rig(**ECG).volts(20)[:, 0]
+    volts = Rig(**ECG).volts(20)[:, 7]
     assert len(signal.find_peaks(volts, height=1e-3)[0]) == 24
 
 
@@ -120,3 +120,13 @@ def test_averaging_on_triggers_gives_the_evoked_potential_at_100_ms():
     assert average.argmax() == pytest.approx(100, abs=1)
     assert average.max() - average[:30].mean() == pytest.approx(10e-6, rel=0.1)
     assert rig.chips.skip(1000) == [340, 850]
+
+
+def test_the_ecg_gives_twelve_normal_leads():
+    ra, la, ll, *chest = signals.Ecg(0, 9).sample(1000.0, 0, 800).T * 1e3
+    assert 0.6 < (la - ra).max() < (ll - ra).max() < 1.6, "the axis lies between leads I and II"
+    assert (ra - (la + ll) / 2).min() < -0.7, "aVR points down"
+    leads = np.array(chest) - (ra + la + ll) / 3
+    r_to_s = leads.max(axis=1) / -leads.min(axis=1)
+    assert (np.diff(r_to_s) > 0).all()
+    assert r_to_s[1] < 1 < r_to_s[3], "the transition is near V3"

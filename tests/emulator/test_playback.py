@@ -225,7 +225,7 @@ def test_wfdb_formats_agree_with_the_wfdb_library(saved, format_):
     header = saved("\n".join(lines), "r.hea")
     expected = wfdb.rdrecord(header.with_suffix(""), smooth_frames=False)
 
-    found = read(header, [])
+    found = read(header, []).traces
     assert [trace[:3] for trace in found] == [("lead A", "uV", 200), ("B", "mV", 100)]
     for trace, values in zip(found, expected.e_p_signal, strict=True):
         np.testing.assert_allclose(trace.values, values)
@@ -267,7 +267,7 @@ def test_real_wfdb_records_match_the_wfdb_library(data, name, channels, seconds,
 
     playback = open_playback(data / name)
     assert (len(playback.labels), playback.duration, playback.notes) == (channels, pytest.approx(seconds), ())
-    values = np.column_stack([trace.values for trace in read(find_header(data / name), [])])
+    values = np.column_stack([trace.values for trace in read(find_header(data / name), []).traces])
     np.testing.assert_allclose(values, wfdb.rdrecord((data / name).with_suffix("")).p_signal)
     assert (values.min() * 1e3, values.max() * 1e3) == pytest.approx((low, high))
 

@@ -45,10 +45,16 @@ class Electrodes:
         self.resting: Floats = self._offsets
         """The DC volts of each channel."""
         self._source = signals.SOURCES.get(options.signal, signals.Short)(options.seed, self._channels)
+        self._trigger_rows = signals.stimulus_rows if options.signal == "ep" else None
+        self.trigger_names: tuple[str, ...] = ()
+        """The labels of a signal file's annotations, one for each trigger in turn."""
         if options.signal not in SIGNALS:
-            self._source = played = signals.Played(options.signal, self._channels)
-            self.notes = played.notes
-            self.resting = self._offsets + played.sample(500.0, 0, 50).mean(axis=0)
+            from biosoc_host.emulator.player import Player
+
+            self._source = player = Player(options.signal, self._channels)
+            self.notes, self.trigger_names = player.notes, player.trigger_names
+            self._trigger_rows = player.trigger_rows
+            self.resting = self._offsets + player.sample(500.0, 0, 50).mean(axis=0)
 
     def start(self, input_range: Floats) -> None:
         """A sine's level refers to the gains now. Its volts stay when a gain changes during the stream."""
@@ -64,8 +70,8 @@ class Electrodes:
         return self._hum * tone(self._mains, rate, first, points) if self._mains else 0.0
 
     def triggers(self, rate: Fraction, first_row: int, rows: int) -> list[int]:
-        """Which of these rows hold a stimulus, counted from `first_row`."""
-        return signals.stimulus_rows(rate, first_row, rows) if self._options.signal == "ep" else []
+        """Which of these rows hold a stimulus or an annotation, counted from `first_row`."""
+        return self._trigger_rows(rate, first_row, rows) if self._trigger_rows else []
 
 
 class Stimulus:
