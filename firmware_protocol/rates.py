@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from firmware_protocol.dataport import PACKET_BITS
 from firmware_protocol.errors import InputError
-from firmware_protocol.fields import DIVIDERS
 from firmware_protocol.profile import Profile
+from firmware_protocol.settings import DIVIDERS
 
 MAX_BUS_CLOCK = 53_000_000
 PREFERRED_DECIMATION = 256
@@ -17,6 +17,8 @@ PREFERRED_DECIMATION = 256
 
 
 class RatePlan(NamedTuple):
+    """The dividers for a sample rate."""
+
     master_divider: int
     reduction: int
     decimation: int
@@ -29,15 +31,19 @@ class RatePlan(NamedTuple):
 
 
 class Clocks(NamedTuple):
+    """The chips' main clock and the dataport's bus clock, in Hz."""
+
     main: Fraction
     bus: int = MAX_BUS_CLOCK
 
 
 def nominal_clocks(profile: Profile) -> Clocks:
+    """The clocks to assume when there is no bridge to ask."""
     return Clocks(Fraction(profile.constants["main_clock"]))
 
 
 def format_rate(rate: float | Fraction) -> str:
+    """A rate in Hz, with its unit."""
     return f"{float(rate):.8g} Hz"
 
 
@@ -60,6 +66,13 @@ def plan_rate(wanted: float, chips: int, profile: Profile, clocks: Clocks, **fix
     best = min(nearest, key=lambda at: (abs(dividers[2, at] - PREFERRED_DECIMATION), dividers[0, at]))
     master_divider, reduction, decimation = map(int, dividers[:, best])
     return RatePlan(master_divider, reduction, decimation, clocks.main / int(periods[best]))
+
+
+def nearest_allowed_rate(wanted: float, profile: Profile) -> float:
+    """`wanted` Hz, or the chip's slowest or fastest rate if it lies beyond that."""
+    slowest = profile.divide(*(int(profile.fields[name].values[-1]) for name in DIVIDERS))
+    lowest = profile.constants["main_clock"] / slowest
+    return min(max(wanted, lowest), profile.constants["max_rate"])
 
 
 def check_period(period: int, chips: int, profile: Profile, clocks: Clocks) -> Fraction:

@@ -69,7 +69,7 @@ class Rig:
 
     def choices(self, name: str) -> tuple[Any, ...]:
         """The values of a setting, rising."""
-        return self.profile.fields[name].values
+        return tuple(self.profile.fields[name].values)
 
     def by_channel(self, values: Floats) -> dict[Place, float]:
         return {place: float(value) for place, value in zip(self.channels, values, strict=True)}

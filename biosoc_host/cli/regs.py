@@ -180,7 +180,7 @@ def test(target: Target) -> None:
         raise InputError("the test patterns would wreck the daemon's stream: stop the daemon, and use -d")
     with target.connect() as (chipset, _, _):
         say("warning: the general-purpose outputs will toggle during this test")
-        bad_bits = check_registers(chipset.bank, chipset.chips)
+        bad_bits = check_registers(chipset)
     for chip in chipset.chips:
         own = [str(bad) for bad in bad_bits if bad.chip == chip]
         click.echo("\n".join(own) or f"chip {chip}: all {REGISTERS} registers passed, and were restored")

@@ -80,9 +80,7 @@ class Target:
     def _labelled(self, chipset: Chipset) -> Chipset:
         plan = Plan(self.profile, list(chipset.chips))
         plan.add_configuration(self._configuration, range(MAX_CHIPS))
-        chipset.apply(
-            {place: {"label": own["label"]} for place, own in plan.values.items() if "label" in own}
-        )
+        chipset.apply(plan.labels)
         return chipset
 
     @functools.cached_property

@@ -42,7 +42,7 @@ class Device(Chipset):
     ) -> None:
         self.bridge, self.port = bridge, bridge.port
         self.address, self.emulated, self.clocks = self.port.name, self.port.emulated, bridge.clocks
-        bank = BridgeBank(bridge, retries)
+        bank = BridgeBank(bridge, profile, retries)
         self._present = bank.find_chips()
         if not self._present:
             raise DeviceError(

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 from biosoc_host.addresses import choose_address, open_port
 from biosoc_host.doctor.streams import try_chips, try_ramp
-from biosoc_host.driver.bank import Bank, BridgeBank, Cell, Write
+from biosoc_host.driver.bank import BridgeBank
 from biosoc_host.driver.bridge import Bridge
 from biosoc_host.driver.chipset import Chipset
 from biosoc_host.driver.selftest import check_registers
@@ -115,7 +115,7 @@ class _Patient:
         ), True
 
     def find_chips(self) -> tuple[str, bool]:
-        bank = BridgeBank(self.bridge)
+        bank = BridgeBank(self.bridge, self._profile)
         found = bank.find_chips()
         if not found:
             raise DeviceError(
@@ -131,33 +131,12 @@ class _Patient:
         return f"{len(found)} found, at address {format_indices(found)}", True
 
     def check_registers(self) -> tuple[str, bool]:
-        outputs = {part.address for part in self._profile.fields["outputs"].parts}
-        if bad := check_registers(_Sparing(self.chipset.bank, outputs), self.chipset.chips):
+        if bad := check_registers(self.chipset, spare=["outputs"]):
             raise DeviceError(
                 f"{bad[0]}: check the configuration port's wires, then replace the chip; "
                 f"`biosoc regs test` lists every bad bit"
             )
         return "patterns read back; those of the general-purpose outputs were left alone", True
-
-
-class _Sparing:
-    """A bank in which some registers are only pretended, since nobody knows what the outputs are wired to."""
-
-    def __init__(self, bank: Bank, spared: set[int]) -> None:
-        self._bank, self._spared = bank, spared
-        self._pretended: dict[Cell, int] = {}
-
-    def read(self, cells: Sequence[Cell]) -> list[int]:
-        return [
-            self._pretended.get(cell, value)
-            for cell, value in zip(cells, self._bank.read(cells), strict=True)
-        ]
-
-    def write(self, writes: Sequence[Write]) -> None:
-        self._pretended |= {
-            (chip, address): value for chip, address, value in writes if address in self._spared
-        }
-        self._bank.write([write for write in writes if write[1] not in self._spared])
 
 
 def _try_disk(folder: Path) -> tuple[str, bool]:

@@ -20,6 +20,7 @@ from firmware_protocol.quantities import (
     parse_number,
     parse_switch,
 )
+from firmware_protocol.settings import SETTINGS
 from firmware_protocol.text import context, parse_toml, plain_name, printable, shown, suggest, table
 
 log = logging.getLogger(__name__)
@@ -61,10 +62,12 @@ class Calibration:
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
+        """The calibration in the file at `path`."""
         return cls.parse(read_text(path, "calibration"), f"calibration {path}")
 
     @classmethod
     def parse(cls, text: str, what: str = "the calibration") -> Self:
+        """The calibration in TOML `text`, which `what` names in an error."""
         document = table(parse_toml(text, what), what)
         with context(what):
             _check_format(document)
@@ -106,7 +109,7 @@ class Calibration:
             "device": device,
             "emulated": emulated,
             "profile": profile.name,
-            "register_map": _digest(profile),
+            "register_map": profile.map_digest,
         }
         lines = ["# Apply this with: biosoc record OUT.h5 --calibration THIS_FILE", *_assignments(header)]
         setting, measured = _PROCEDURES[procedure]
@@ -116,6 +119,7 @@ class Calibration:
         return cls.parse("\n".join(lines) + "\n")
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write it to `path`, which must be new unless `overwrite` is set."""
         with new_file(path, overwrite) as temporary:
             temporary.write_text(self.text, encoding="utf-8")
 
@@ -143,7 +147,8 @@ class Calibration:
         if self.emulated != emulated:
             origin = "the emulator" if self.emulated else "hardware"
             raise InputError(f"{name} was made on {origin}, and says nothing about {device}: calibrate that")
-        if (self.profile, self.register_map) != (profile.name, _digest(profile)):
+        same_map = self.register_map == profile.map_digest or self.register_map == _first_digest(profile)
+        if self.profile != profile.name or not same_map:
             change = (
                 "whose register map has changed"
                 if self.profile == profile.name
@@ -220,9 +225,14 @@ def _assignments(values: Mapping[str, object]) -> list[str]:
     ]
 
 
-def _digest(profile: Profile) -> str:
-    layout = [
-        (name, [tuple(part) for part in field.parts], field.stride, sorted(field.codes.items()))
-        for name, field in sorted(profile.fields.items())
-    ]
+def _first_digest(profile: Profile) -> str:
+    """The digest as biosoc 1.0 computed it, which knew only the published settings."""
+    layout = []
+    for name in sorted(SETTINGS):
+        field = profile.fields[name]
+        codes = [
+            (float(value) if field.unit == "s" else value, field.encoding.code(value))
+            for value in field.values
+        ]
+        layout.append((name, field.parts, field.stride, codes))
     return "sha256:" + hashlib.sha256(json.dumps(layout).encode()).hexdigest()[:16]

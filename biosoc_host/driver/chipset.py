@@ -1,13 +1,14 @@
 """The chips on one bus, with their settings by name."""
 
 import fnmatch
+import logging
 import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from biosoc_host.driver.bank import Bank, Images, read_images
+from biosoc_host.driver.bank import Bank, Cell, Images, read_images
 from biosoc_host.driver.settings import (
     HOST_SETTINGS,
     Place,
@@ -24,12 +25,17 @@ from biosoc_host.driver.views import Chip, ChipMap, Selection
 from biosoc_host.errors import InputError
 from firmware_protocol.configport import REGISTERS
 from firmware_protocol.dataport import CHANNELS, MAX_CHIPS
+from firmware_protocol.fields import Access, Field, Value
 from firmware_protocol.profile import Profile
 from firmware_protocol.quantities import format_indices, parse_indices
 from firmware_protocol.text import context, shown, suggest
 
+log = logging.getLogger(__name__)
+
 
 class Chipset:
+    """The chips at some `addresses`, reached through `bank` and understood by `profile`."""
+
     def __init__(self, bank: Bank, profile: Profile, addresses: Iterable[int]) -> None:
         self.bank, self.profile = bank, profile
         self.chips: Mapping[int, Chip] = ChipMap(
@@ -66,8 +72,8 @@ class Chipset:
         return found
 
     def get(self, name: str, places: Sequence[Place]) -> dict[Place, Any]:
-        """One setting's value in many places."""
-        name = setting_name(name)
+        """The value of the setting `name` at `places`: pairs of a chip's address and a channel or None."""
+        name = setting_name(self.profile, name)
         for place in places:
             self._check_place(place, name)
         if name == "dc_suppression":
@@ -94,6 +100,7 @@ class Chipset:
         """Set many settings in one batch. All are checked first, and unchanged registers are not written."""
         with self._changing:
             wanted = {place: self._checked(place, settings) for place, settings in values.items()}
+            self._check_shared(wanted)
             host = self._host_after(wanted)
             self._check_host_change(host)
             self.write_fields(
@@ -108,15 +115,53 @@ class Chipset:
         """Read the registers of these checked settings of the chips, and write those that change."""
         old = self._read_around(values)
         new = {chip: bytearray(image) for chip, image in old.items()}
+        commands = []
         for (chip, channel), settings in values.items():
             for name, value in settings.items():
-                self.profile.fields[name].write(new[chip], value, channel)
+                field = self.profile.fields[name]
+                if field.access is Access.SELF_CLEARING:
+                    commands.append((chip, channel, field, value))
+                elif field.parts:
+                    field.write(new[chip], value, channel)
         self._write(old, new)
+        self._set_off(commands, new)
+
+    def _set_off(
+        self, commands: Iterable[tuple[int, int | None, Field, Value]], images: Mapping[int, bytearray]
+    ) -> None:
+        """Write self-clearing fields, with one write for all that share a register."""
+        cells: dict[Cell, int] = {}
+        for chip, channel, field, value in commands:
+            image = bytearray(
+                cells.get((chip, address), self.profile.byte_to_write(address, byte, byte))
+                for address, byte in enumerate(images[chip])
+            )
+            field.write(image, value, channel)
+            cells |= {(chip, part.address): image[part.address] for part in field.locate(channel)}
+        if writes := [(*cell, byte) for cell, byte in cells.items() if self.profile.triggers(cell[1], byte)]:
+            self.bank.write(writes)
+
+    def _check_shared(self, wanted: Values) -> None:
+        """Refuse two values for bits that channels share, and warn if other channels change as well."""
+        groups: dict[tuple[int, str, tuple[int, ...]], dict[int, Any]] = {}
+        for (chip, channel), settings in wanted.items():
+            for name in settings.keys() - HOST_SETTINGS:
+                if channel is not None and len(sharing := self.profile.fields[name].sharing(channel)) > 1:
+                    groups.setdefault((chip, name, sharing), {})[channel] = settings[name]
+        for (chip, name, sharing), values in groups.items():
+            shared = f"channels {format_indices(sharing)} of chip {chip} share one {name}"
+            words = list(dict.fromkeys(map(self.profile.fields[name].format, values.values())))
+            if len(words) > 1:
+                raise InputError(
+                    f"{shared}, so it cannot be both {words[0]} and {words[1]}: give all the same"
+                )
+            if len(values) < len(sharing):
+                log.warning("%s, so all of them get %s", shared, words[0])
 
     def _checked(self, place: Place, settings: Mapping[str, Any]) -> dict[str, Any]:
         parsed = {}
         for key, value in settings.items():
-            self._check_place(place, name := setting_name(key))
+            self._check_place(place, name := setting_name(self.profile, key))
             parsed[name] = parse_setting(self.profile, name, value, describe(place))
         checked: dict[str, Any] = {}
         overlay(checked, parsed, self.profile)
@@ -126,9 +171,9 @@ class Chipset:
         chip, channel = place
         if chip not in self.chips:
             raise InputError(f"there is no chip {shown(chip)}: choose from {format_indices(self.chips)}")
-        if name and not per_channel(name) and channel is not None:
+        if name and not per_channel(self.profile, name) and channel is not None:
             raise InputError(f"{name} is a setting of the whole chip: leave the channel out")
-        if name and per_channel(name) and channel not in range(CHANNELS):
+        if name and per_channel(self.profile, name) and channel not in range(CHANNELS):
             raise InputError(f"{name} is a setting of a channel: choose one from 0 to {CHANNELS - 1}")
 
     def _host_after(self, wanted: Values) -> dict[Place, dict[str, Any]]:
@@ -192,6 +237,7 @@ class Chipset:
 
 
 def check_labels(labels: Iterable[str]) -> None:
+    """Refuse a label that comes twice."""
     for label, count in Counter(labels).most_common(1):
         if count > 1:
             raise InputError(f"{count} channels would be labelled {shown(label)}: give each its own label")

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from biosoc_host.driver.presets import preset_name
-from biosoc_host.driver.settings import NAMES, per_channel
 from biosoc_host.errors import InputError
 from biosoc_host.files import PathLike, read_text
 from firmware_protocol.dataport import CHANNELS, MAX_CHIPS
@@ -18,7 +17,7 @@ from firmware_protocol.text import context, parse_toml, shown, table
 FORMAT_VERSION = 1
 MAX_METADATA = 32 * 1024
 """Bytes of metadata, as JSON."""
-_HEADINGS = ("format_version", "preset", "device", "addresses", "profile", "metadata", "chip", "channel")
+HEADINGS = ("format_version", "preset", "device", "addresses", "profile", "metadata", "chip", "channel")
 
 
 class Section(NamedTuple):
@@ -28,6 +27,8 @@ class Section(NamedTuple):
     chips: tuple[int, ...] | None = None
     channels: tuple[int, ...] | None = None
     where: str = ""
+    of_channels: bool = False
+    """Whether its table is a channel's. `Plan` checks that and the names, since it knows the profile."""
 
     @property
     def breadth(self) -> tuple[bool, int]:
@@ -60,8 +61,8 @@ class Configuration:
             raise InputError(
                 f"{what} has format version {shown(version)}, not {FORMAT_VERSION}: upgrade biosoc"
             )
-        top = table(document, what, (*_HEADINGS, "rate", *NAMES))
-        sections = [Section({key: value for key, value in top.items() if key not in _HEADINGS}, where=what)]
+        top = table(document, what)
+        sections = [Section({key: value for key, value in top.items() if key not in HEADINGS}, where=what)]
         sections += _channel_sections(top.get("channel", {}), None, f"{what}, [channel")
         sections += _chip_sections(top.get("chip", {}), what)
         with context(what):
@@ -90,7 +91,7 @@ def _numbered(
 
 def _chip_sections(tables: object, what: str) -> Iterator[Section]:
     for where, chips, entries in _numbered(tables, MAX_CHIPS, "chip", f"{what}, [chip"):
-        settings = table(entries, f"{where}]", ("channel", "labels", "rate", *NAMES))
+        settings = table(entries, f"{where}]")
         channels, labels = settings.pop("channel", {}), settings.pop("labels", [])
         if not isinstance(labels, list) or len(labels) > CHANNELS:
             raise InputError(
@@ -104,12 +105,7 @@ def _chip_sections(tables: object, what: str) -> Iterator[Section]:
 
 def _channel_sections(tables: object, chips: tuple[int, ...] | None, heading: str) -> Iterator[Section]:
     for where, channels, entries in _numbered(tables, CHANNELS, "channel", heading):
-        settings = table(entries, f"{where}]", ("rate", *NAMES))
-        if misplaced := [name for name in settings if name == "rate" or not per_channel(name)]:
-            raise InputError(
-                f"{where}]: {misplaced[0]} is no setting of one channel: move it above the first table"
-            )
-        yield Section(settings, chips, channels, f"{where}]")
+        yield Section(table(entries, f"{where}]"), chips, channels, f"{where}]", of_channels=True)
 
 
 def checked_metadata(metadata: object) -> dict[str, Any]:

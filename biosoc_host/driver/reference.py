@@ -2,22 +2,23 @@
 
 import re
 import textwrap
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from biosoc_host.errors import InputError
 from firmware_protocol.configport import REGISTERS
 from firmware_protocol.dataport import CHANNELS
-from firmware_protocol.fields import Field, Part, Value
+from firmware_protocol.fields import Access, BitRange, Field
 from firmware_protocol.profile import Profile
 from firmware_protocol.quantities import format_indices
-from firmware_protocol.text import printable
+from firmware_protocol.text import either, printable
 
 WIDTH = 100
+_MOST_RUNS = 32
 _SCOPES = {False: "Chip settings", True: "Channel settings"}
 _LEGEND = (
     f"Each chip has {REGISTERS} registers of 8 bits. 0x10[1:0] is bits 1 to 0 of register 0x10, and a wide "
-    "setting lists its most significant part first. A channel setting is shown for channel 0; each of "
-    f"channels 1 to {CHANNELS - 1} lies one stride further on. What is marked as assumed is a guess that has "
+    "setting lists its most significant part first. A channel setting with a stride is shown for channel 0; "
+    f"each of channels 1 to {CHANNELS - 1} lies one stride further on. What is marked as assumed is a guess that has "
     "not been checked against silicon."
 )
 
@@ -33,6 +34,7 @@ def text(profile: Profile, fields: Sequence[Field] = ()) -> str:
 
 
 def markdown(profile: Profile) -> str:
+    """The whole reference, with a table of settings and one of addresses."""
     parts = ["# Register map", f'This is the chip profile "{_escaped(profile.name)}". {_escaped(_LEGEND)}']
     for per_channel, title in _SCOPES.items():
         rows = [
@@ -40,7 +42,7 @@ def markdown(profile: Profile) -> str:
             | {name.capitalize(): _escaped(fact) for name, fact in _facts(field).items()}
             for field in _scope(profile, per_channel)
         ]
-        parts += [f"## {title}", _table(rows)]
+        parts += [f"## {title}", _table(rows)] if rows else []
     addresses = [
         {
             "Register": f"0x{address:02X}",
@@ -54,6 +56,7 @@ def markdown(profile: Profile) -> str:
 
 
 def as_json(profile: Profile, fields: Sequence[Field] = ()) -> dict[str, object]:
+    """These `fields`, or all, as JSON values."""
     settings = {
         field.name: {
             "scope": "channel" if field.per_channel else "chip",
@@ -61,18 +64,18 @@ def as_json(profile: Profile, fields: Sequence[Field] = ()) -> dict[str, object]
             "parts": [part._asdict() for part in field.parts],
             "stride": field.stride,
             "unit": field.unit,
-            "codes": [
-                {"first": run[0], "last": run[-1], "first_code": field.codes[run[0]]} for run in _runs(field)
-            ],
+            "codes": [run._asdict() for run in field.encoding.runs()],
+            "access": str(field.access) if field.parts else "absent" if field.absent else "fixed",
+            "locations": [[part._asdict() for part in parts] for parts in field.locations],
             "reset": field.reset,
             "assumed": list(field.assumed),
         }
-        for field in fields or profile.fields.values()
+        for field in fields or profile.declared.values()
     }
     return {"profile": profile.name, "settings": settings}
 
 
-def fields_of(profile: Profile, targets: Iterable[Field | int]) -> list[Field]:
+def fields_of(profile: Profile, targets: Sequence[Field | int]) -> list[Field]:
     """These settings, and those that have bits in these registers."""
     fields = []
     for target in targets:
@@ -80,14 +83,14 @@ def fields_of(profile: Profile, targets: Iterable[Field | int]) -> list[Field]:
             fields.append(target)
         elif residents := _residents(profile, target):
             fields += (field for field, _, _ in residents)
-        else:
-            raise InputError(
-                f"register 0x{target:02X} holds no setting: `biosoc regs map` lists those that do"
-            )
+    if targets and not fields:
+        raise InputError(
+            f"register 0x{targets[0]:02X} holds no setting: `biosoc regs map` lists those that do"
+        )
     return list(dict.fromkeys(fields))
 
 
-def _residents(profile: Profile, address: int) -> list[tuple[Field, int | None, Part]]:
+def _residents(profile: Profile, address: int) -> list[tuple[Field, int | None, BitRange]]:
     """The settings that have bits in a register, each with its channel and those bits, highest first."""
     found = [
         (field, channel, part)
@@ -99,52 +102,54 @@ def _residents(profile: Profile, address: int) -> list[tuple[Field, int | None, 
 
 
 def _scope(profile: Profile, per_channel: bool) -> list[Field]:
-    return [field for field in profile.fields.values() if field.per_channel == per_channel]
+    return [field for field in profile.declared.values() if field.per_channel == per_channel]
 
 
 def _facts(field: Field) -> dict[str, str]:
-    return {
-        "bits": ", ".join(f"0x{part.address:02X}{_bits(part)}" for part in field.parts),
-        **({"stride": str(field.stride)} if field.per_channel else {}),
-        "values": ", ".join(_encoding(field)),
-        "reset": field.format(field.reset),
-        "assumed": ", ".join(field.assumed) or "nothing",
-    }
+    if not field.parts:
+        return {"values": "none: the chip lacks it" if field.absent else f"fixed at {field.choices}"}
+    facts = _location(field) | {"values": ", ".join(_encoding(field))}
+    if not field.volatile:
+        resets = [field.format(field.reset_value(channel)) for channel in range(len(field.locations))]
+        facts["reset"] = ", ".join(resets) if len(set(resets)) > 1 else resets[0]
+    if field.access is not Access.READ_WRITE:
+        facts["access"] = field.access.replace("_", "-") + ", changed by the chip" * field.volatile
+    return facts | {"assumed": ", ".join(field.assumed) or "nothing"}
+
+
+def _location(field: Field) -> dict[str, str]:
+    if not field.per_channel or field.stride:
+        return {"bits": ", ".join(map(str, field.parts))} | (
+            {"stride": str(field.stride)} if field.stride else {}
+        )
+    groups = {field.sharing(channel): parts for channel, parts in enumerate(field.locations)}
+    places = (
+        f"channel{'s' * (len(channels) > 1)} {format_indices(channels)} at {' '.join(map(str, parts))}"
+        for channels, parts in groups.items()
+    )
+    return {"bits": ", ".join(places)}
 
 
 def _paragraph(field: Field) -> str:
-    lines = [f"{field.name}: {printable(field.meaning)}"]
+    lines = [f"{field.name}: {printable(field.meaning)}".removesuffix(": ")]
     lines += [f"  {name:<8} {fact}" for name, fact in _facts(field).items()]
     return "\n".join(textwrap.fill(line, WIDTH, subsequent_indent=" " * 11) for line in lines)
 
 
-def _bits(part: Part) -> str:
-    return f"[{part.high}]" if part.width == 1 else f"[{part.high}:{part.low}]"
-
-
-def _runs(field: Field) -> list[list[Value]]:
-    """The values, in stretches where value and code count up together."""
-    runs: list[list[Value]] = []
-    for value in field.values:
-        if type(value) is int and field.codes.get(value - 1) == field.codes[value] - 1:
-            runs[-1].append(value)
-        else:
-            runs.append([value])
-    return runs
-
-
 def _encoding(field: Field) -> Iterator[str]:
-    for run in _runs(field):
-        first, last = run[0], run[-1]
-        if first == last:
-            yield f"{field.format(first)} (code {field.codes[first]})"
+    runs = list(field.encoding.runs())
+    for first, last, first_code, last_code in runs[:_MOST_RUNS]:
+        if first_code == last_code:
+            yield f"{field.format(first)} (code {first_code})"
         else:
-            yield f"{first} to {field.format(last)} (codes {field.codes[first]} to {field.codes[last]})"
+            yield f"{first} to {field.format(last)} (codes {first_code} to {last_code})"
+    if len(runs) > _MOST_RUNS:
+        yield f"and so on to {field.format(runs[-1].last)} (code {runs[-1].last_code})"
 
 
 def _holds(profile: Profile, address: int) -> str:
     return ", ".join(
-        f"{_bits(part)} {field.name}" + ("" if channel is None else f" {channel}")
+        f"[{part.bits}] {field.name}" + ("" if channel is None else f" {channel}")
         for field, channel, part in _residents(profile, address)
     )
 
@@ -153,9 +158,12 @@ def _unused(profile: Profile) -> str:
     used = {part.address for field, channel in profile.places() for part in field.locate(channel)}
     spans = format_indices(set(range(REGISTERS)) - used).replace(",", ", ")
     listed = re.sub(r"\d+", lambda number: f"0x{int(number[0]):02X}", spans)
-    return textwrap.fill(
-        f"Registers that hold no setting: {listed or 'none'}.", WIDTH, break_on_hyphens=False
-    )
+    words = f"Registers that hold no setting: {listed or 'none'}."
+    if profile.unused_bits is Access.RESERVED:
+        words += " Bits that belong to no setting are reserved."
+    if absent := [name for name, field in profile.fields.items() if field.absent]:
+        words += f" The chip has no {either(absent)}."
+    return textwrap.fill(words, WIDTH, break_on_hyphens=False)
 
 
 def _escaped(words: str) -> str:
@@ -164,5 +172,6 @@ def _escaped(words: str) -> str:
 
 
 def _table(rows: Sequence[dict[str, str]]) -> str:
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
+    heads = list(dict.fromkeys(head for row in rows for head in row))
+    lines = [heads, ["---"] * len(heads), *([row.get(head, "") for head in heads] for row in rows)]
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)

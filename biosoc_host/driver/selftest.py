@@ -1,14 +1,17 @@
-"""The chip authors' own check: patterns into all registers, read back."""
+"""The register test of the chip's authors: write patterns into all registers, and read them back."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
-from biosoc_host.driver.bank import Bank, Images, ReadBackError, read_images
+from biosoc_host.driver.bank import Images, ReadBackError, read_images
+from biosoc_host.driver.chipset import Chipset
 from firmware_protocol.configport import REGISTERS
+from firmware_protocol.profile import Profile
 
 
 class BadBit(NamedTuple):
+    """A bit that did not read back as it was written."""
+
     chip: int
     address: int
     bit: int
@@ -28,20 +31,37 @@ def _patterns(chip: int) -> Iterator[bytes]:
         yield bytes(value ^ 0xFF for value in pattern)
 
 
-def check_registers(bank: Bank, chips: Iterable[int]) -> list[BadBit]:
-    """The bits that fail. The outputs toggle meanwhile, and the old contents are restored."""
-    original = read_images(bank, chips)
+def bits_to_test(profile: Profile, spare: Iterable[str] = ()) -> bytes:
+    """For each register, the bits that hold what is written, without those of the fields named in `spare`."""
+    spared = profile.mask(profile.fields[name] for name in spare)
+    return bytes(held & ~bits for held, bits in zip(profile.held, spared, strict=True))
+
+
+def check_registers(chipset: Chipset, spare: Iterable[str] = ()) -> list[BadBit]:
+    """The bits of all chips that fail. The old contents are restored.
+
+    Read-only, reserved and self-clearing bits are left alone, and so are the fields named in `spare`.
+    All others toggle, the general-purpose outputs among them.
+    """
+    profile, tested = chipset.profile, bits_to_test(chipset.profile, spare)
+    original = chipset.snapshot()
     wrong: dict[tuple[int, int, int], set[int]] = {}
     try:
         for patterns in zip(*map(_patterns, original), strict=True):
-            written = dict(zip(original, patterns, strict=True))
-            for chip, image in _try_to_write(bank, written).items():
-                for address, (found, wanted) in enumerate(zip(image, written[chip], strict=True)):
-                    for bit in (bit for bit in range(8) if (found ^ wanted) >> bit & 1):
-                        wrong.setdefault((chip, address, bit), set()).add(found >> bit & 1)
+            written = {
+                chip: bytes(
+                    new & bits | old & ~bits for new, old, bits in zip(pattern, image, tested, strict=True)
+                )
+                for (chip, image), pattern in zip(original.items(), patterns, strict=True)
+            }
+            for chip, image in _try_to_write(chipset, written, tested).items():
+                for address in profile.differences(image, written[chip]):
+                    differing = (image[address] ^ written[chip][address]) & profile.held[address]
+                    for bit in (bit for bit in range(8) if differing >> bit & 1):
+                        wrong.setdefault((chip, address, bit), set()).add(image[address] >> bit & 1)
     finally:
-        restored = _try_to_write(bank, original)
-    if not wrong and restored != original:
+        restored = _try_to_write(chipset, original, tested)
+    if not wrong and any(profile.differences(restored[chip], original[chip]) for chip in original):
         raise ReadBackError(
             "the registers passed the test but did not take their old contents back: load them again"
         )
@@ -50,11 +70,16 @@ def check_registers(bank: Bank, chips: Iterable[int]) -> list[BadBit]:
     ]
 
 
-def _try_to_write(bank: Bank, images: Images) -> Images:
-    """What the registers hold afterwards."""
-    with suppress(ReadBackError):
-        bank.write(
-            [(chip, address, value) for chip, image in images.items() for address, value in enumerate(image)]
-        )
-        return images
-    return read_images(bank, images)
+def _try_to_write(chipset: Chipset, images: Images, tested: bytes) -> Images:
+    """Write the registers that have `tested` bits, and return what all hold afterwards."""
+    writes = [
+        (chip, address, chipset.profile.byte_to_write(address, value, value))
+        for chip, image in images.items()
+        for address, value in enumerate(image)
+        if tested[address]
+    ]
+    try:
+        chipset.bank.write(writes)
+    except ReadBackError:
+        return read_images(chipset.bank, images)
+    return images

@@ -1,4 +1,4 @@
-"""The order of writes that takes a chip from one set of register values to another most gently."""
+"""The order of writes from one set of register values to another, with the least excursion on the way."""
 
 from collections.abc import Sequence
 from itertools import permutations
@@ -11,24 +11,26 @@ _MOST_PARTS_TO_TRY = 4
 
 
 def transition(profile: Profile, chip: int, old: bytes | bytearray, new: bytes | bytearray) -> list[Write]:
-    """The writes for the registers that differ.
+    """The writes for the registers whose held bits differ. They keep other bits, and set nothing off.
 
     A setting that spans registers passes through a mixture of its old and new bits. Such settings go
     first, so that a DAC has its value before it is switched in, with their registers next to each other
     and in the order that strays least. No order avoids every excursion: from 0x7FF to 0x800, the DAC passes
     through 0x700 or 0x8FF for one transaction.
     """
-    state, writes = bytearray(old), []
+    state = bytearray(profile.byte_to_write(address, value, value) for address, value in enumerate(old))
+    new = bytes(profile.byte_to_write(address, old[address], value) for address, value in enumerate(new))
+    writes = []
     for field, channel in profile.places():
         if len(field.parts) > 1 and field.code(state, channel) != field.code(new, channel):
-            for address, value in _gentlest(field, channel, state, new):
+            for address, value in _least_excursion(field, channel, state, new):
                 if state[address] != value:
                     state[address] = value
                     writes.append((chip, address, value))
     return writes + [(chip, address, value) for address, value in enumerate(new) if state[address] != value]
 
 
-def _gentlest(
+def _least_excursion(
     field: Field, channel: int | None, old: bytearray, new: bytes | bytearray
 ) -> list[tuple[int, int]]:
     """Writes that change this field alone, whatever shares its registers."""

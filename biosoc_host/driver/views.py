@@ -3,37 +3,65 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, overload
+from typing import Any, Generic, Protocol, Self, TypeVar, overload
 
-from biosoc_host.driver.bank import parse_address, parse_byte, read_images
-from biosoc_host.driver.settings import NAMES, Place, describe, per_channel, setting_name
+from biosoc_host.driver.bank import Bank, parse_address, parse_byte, read_images
+from biosoc_host.driver.settings import HOST_SETTINGS, Place, Values, describe, per_channel, setting_name
 from biosoc_host.errors import InputError
 from firmware_protocol.configport import REGISTERS
 from firmware_protocol.dataport import CHANNELS
+from firmware_protocol.profile import Profile
 from firmware_protocol.quantities import format_indices
 from firmware_protocol.text import shown, suggest
-
-if TYPE_CHECKING:
-    from biosoc_host.driver.chipset import Chipset
 
 T = TypeVar("T")
 
 
+class SettingsByName(Protocol):
+    """What the views need of a `Chipset`."""
+
+    @property
+    def bank(self) -> Bank: ...
+    @property
+    def profile(self) -> Profile: ...
+    def get(self, name: str, places: Sequence[Place]) -> dict[Place, Any]: ...
+    def apply(self, values: Values) -> None: ...
+
+
 class _View:
-    def __init__(self, chipset: Chipset, place: Place) -> None:
+    """Every field of the profile is an attribute. A `Setting` only adds a type and a docstring."""
+
+    def __init__(self, chipset: SettingsByName, place: Place) -> None:
         self.__dict__.update(_chipset=chipset, _place=place)
 
-    _chipset: Chipset
+    _chipset: SettingsByName
     _place: Place
 
-    def __setattr__(self, name: str, value: object) -> None:
+    def _names(self) -> list[str]:
+        profile, of_channel = self._chipset.profile, self._place[1] is not None
+        return [
+            name for name in (*profile.fields, *HOST_SETTINGS) if per_channel(profile, name) == of_channel
+        ]
+
+    def _check(self, name: str) -> None:
         # A misspelt setting must not become a harmless-looking attribute.
-        if not isinstance(getattr(type(self), name, None), Setting):
-            own = [name for name in NAMES if hasattr(type(self), name)]
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in (names := self._names()):
             raise AttributeError(
-                f"{describe(self._place)} has no setting {shown(name)}: {suggest(name, own)}"
+                f"{describe(self._place)} has no setting {shown(name)}: {suggest(name, names)}"
             )
-        super().__setattr__(name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        self._check(name)
+        return self._chipset.get(name, [self._place])[self._place]
+
+    def __setattr__(self, name: str, value: object) -> None:
+        self._check(name)
+        self._chipset.apply({self._place: {name: value}})
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self._names()})
 
     def __repr__(self) -> str:
         return f"<{describe(self._place)}>"
@@ -57,14 +85,16 @@ class Setting(Generic[T]):
 
 
 class Channel(_View):
+    """One channel. Its settings, and the profile's own fields for channels, are attributes."""
+
     power_down = Setting[bool]()
-    gain = Setting[int]()
-    bandwidth = Setting[int]()
+    gain = Setting[float]()
+    bandwidth = Setting[float]()
     """In Hz."""
     chopper = Setting[bool]()
-    frontend_bias = Setting[int]()
+    frontend_bias = Setting[float]()
     cmrr_trim = Setting[int]()
-    adc_bias = Setting[int]()
+    adc_bias = Setting[float]()
     data_format = Setting[str]()
     """One of "signed" or "unsigned". Blocks and recordings hold signed counts either way."""
     dac_source = Setting[str]()
@@ -84,7 +114,7 @@ class Channel(_View):
 class Registers:
     """A chip's raw registers, by address."""
 
-    def __init__(self, chipset: Chipset, chip: int) -> None:
+    def __init__(self, chipset: SettingsByName, chip: int) -> None:
         self._chipset, self._chip = chipset, chip
 
     def __len__(self) -> int:
@@ -101,6 +131,8 @@ class Registers:
 
 
 class Chip(_View):
+    """One chip. Its settings, and the profile's own fields for chips, are attributes."""
+
     master_divider = Setting[int]()
     reduction = Setting[int]()
     decimation = Setting[int]()
@@ -108,18 +140,23 @@ class Chip(_View):
 
     @property
     def address(self) -> int:
+        """On the bus, 0 to 15."""
         return self._place[0]
 
     @property
     def channels(self) -> tuple[Channel, ...]:
+        """All ten, powered or not."""
         return tuple(Channel(self._chipset, (self.address, channel)) for channel in range(CHANNELS))
 
     @property
     def registers(self) -> Registers:
+        """The raw registers, by address."""
         return Registers(self._chipset, self.address)
 
 
 class ChipMap(dict[int, Chip]):
+    """Chips by address."""
+
     def __missing__(self, address: int) -> Chip:
         raise KeyError(f"there is no chip {address!r}: the chips are {format_indices(self)}")
 
@@ -127,7 +164,7 @@ class ChipMap(dict[int, Chip]):
 class Selection:
     """Many channels at once. A setting of the chip applies to the chips that they are on."""
 
-    def __init__(self, chipset: Chipset, channels: Sequence[tuple[int, int]]) -> None:
+    def __init__(self, chipset: SettingsByName, channels: Sequence[tuple[int, int]]) -> None:
         if not channels:
             raise InputError("no channel matches all the selectors: leave one out")
         self._chipset = chipset
@@ -136,13 +173,16 @@ class Selection:
 
     def places(self, name: str) -> list[Place]:
         """Where a setting lives: the channels, or else their chips with None for the channel."""
-        whole_chip = not per_channel(setting_name(name))
+        profile = self._chipset.profile
+        whole_chip = not per_channel(profile, setting_name(profile, name))
         return list(dict.fromkeys((chip, None if whole_chip else channel) for chip, channel in self.channels))
 
     def get(self, name: str) -> dict[Place, Any]:
+        """The value of the setting `name` at each of its `places`, read from the chips."""
         return self._chipset.get(name, self.places(name))
 
     def set(self, **settings: Any) -> None:
+        """Give all channels these `settings`. All are checked first, then written and read back."""
         values: dict[Place, dict[str, Any]] = {}
         for name, value in settings.items():
             for place in self.places(name):

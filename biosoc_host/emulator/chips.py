@@ -29,8 +29,13 @@ class Chip:
         self.settle()
 
     def access(self, transfer: Transfer) -> int:
+        """Carry out a read or write, and return what the register then holds."""
         if transfer.write:
-            self.registers[transfer.address] = transfer.value
+            # Read-only and reserved bits ignore it, and self-clearing ones are back at rest at once.
+            address = transfer.address
+            self.registers[address] = self._profile.byte_to_write(
+                address, self.registers[address], transfer.value
+            )
         if transfer.address == self._stuck:
             self.registers[transfer.address] &= 0xFE
         return self.registers[transfer.address]
@@ -40,7 +45,7 @@ class Chip:
         self.effective = bytearray(self.registers)
         for field, channel in self._profile.places():
             if field.read(self.registers, channel) is None:
-                field.write(self.effective, field.reset, channel)
+                field.write_reset(self.effective, channel)
         self.period = self._profile.period(self.effective)
         self.powered = ~self._channels("power_down")
         self.unsigned = self._channels("data_format") == "unsigned"

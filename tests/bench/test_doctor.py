@@ -92,7 +92,12 @@ def test_other_chips_are_silenced_for_the_stream_and_restored(cli, monkeypatch):
     before = cli("regs", "dump", "-d", device).stdout
 
     def watched(bridge, *arguments):
-        powered.append([not byte & 0x80 for byte in doctor.BridgeBank(bridge).read([(0, 0x10), (1, 0x10)])])
+        powered.append(
+            [
+                not byte & 0x80
+                for byte in doctor.BridgeBank(bridge, default_profile()).read([(0, 0x10), (1, 0x10)])
+            ]
+        )
         return start(bridge, *arguments)
 
     monkeypatch.setattr(doctor.Bridge, "start", watched)

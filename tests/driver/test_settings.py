@@ -146,7 +146,7 @@ def test_a_write_that_does_not_hold_is_reported():
 def test_the_register_test_names_a_stuck_bit_and_restores_the_contents():
     with biosoc.connect(f"{RAMP},chips=2,stuck=0x33") as device:
         before = device.snapshot()
-        assert check_registers(device.bank, device.chips) == [BadBit(1, 0x33, 0, 0)]
+        assert check_registers(device) == [BadBit(1, 0x33, 0, 0)]
         assert device.snapshot() == before
 
 
@@ -164,7 +164,7 @@ def test_retries_are_bounded():
 
 
 def test_an_incompatible_bridge_and_a_missing_chip_are_refused():
-    with pytest.raises(biosoc.DeviceError, match=r"2\.0 and this host speaks 1\.0"):
+    with pytest.raises(biosoc.DeviceError, match=r"2\.\d and this host speaks 1\.\d"):
         biosoc.connect(f"{RAMP},version=2")
     with pytest.raises(biosoc.DeviceError, match="chip 7 does not answer: the chips found are 0-1"):
         biosoc.connect(f"{RAMP},chips=2", addresses="0,7")

@@ -15,7 +15,7 @@ BAD_BITS = Quantity(
 
 def registers(rig: Rig) -> Section:
     log.info("testing the registers: the general-purpose outputs will toggle")
-    bad = check_registers(rig.device.bank, rig.device.chips)
+    bad = check_registers(rig.device)
     figure = Figure(
         BAD_BITS,
         {(chip, None): sum(bit.chip == chip for bit in bad) for chip in rig.device.chips},
