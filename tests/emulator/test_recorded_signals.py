@@ -113,7 +113,8 @@ def test_every_real_recording_feeds_the_channels_in_order_and_in_volts(recorded,
 def test_a_built_in_signal_raises_no_flag_under_its_preset(recorded, name):
     recorded(f"signal={name}", "--preset", name, "--duration", 3)
     with biosoc.open("run.h5") as recording:
-        assert {tuple(channel.values()) for channel in recording.quality} == {(3, 0, 0, 0)}
+        for channel in recording.quality:
+            assert {key: seconds for key, seconds in channel.items() if seconds} == {"judged": 3}
 
 
 @pytest.mark.parametrize(("decimation", "expected"), [(128, 89), (256, 103), (383, 110)])

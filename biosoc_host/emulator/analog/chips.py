@@ -39,6 +39,11 @@ class AnalogChips:
         """What the user should hear about the signal."""
         return self._electrodes.notes
 
+    @property
+    def trigger_names(self) -> tuple[str, ...]:
+        """The label of each trigger in turn, if a signal file gives them. A test stimulus does not stop them."""
+        return self._electrodes.trigger_names
+
     def configure(self, address: int, registers: bytes) -> None:
         """Take up one chip's registers, from the next row on."""
         if registers != self._registers[address]:
@@ -73,13 +78,13 @@ class AnalogChips:
     def convert(self, rows: int) -> tuple[Samples, Codes, list[int]]:
         """The next rows: signed counts and DAC codes, (rows, channels), and which of them have a trigger."""
         stream = self._running()
-        triggers = self._inputs.triggers(self._rate, stream.row, rows)
+        triggers = self._electrodes.triggers(self._rate, stream.row, rows)
         return *stream.take(rows), triggers
 
     def skip(self, rows: int) -> list[int]:
         """Let rows pass that nobody will see. Returns which of them have a trigger."""
         stream = self._running()
-        triggers = self._inputs.triggers(self._rate, stream.row, rows)
+        triggers = self._electrodes.triggers(self._rate, stream.row, rows)
         stream.skip(rows)
         return triggers
 

@@ -103,6 +103,3 @@ class Stimulus:
 
     def common(self, rate: float, first: int, points: int) -> Floats | float:
         return tone(self._frequency, rate, first, points) * self._peak if self._kind == "common" else 0.0
-
-    def triggers(self, rate: Fraction, first_row: int, rows: int) -> list[int]:
-        return []
