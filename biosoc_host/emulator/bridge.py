@@ -6,6 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from biosoc_host.emulator import pins
 from biosoc_host.emulator.chips import Chips
 from biosoc_host.emulator.faults import Faults
 from biosoc_host.emulator.fifo import Fifo
@@ -109,9 +110,7 @@ class EmulatedBridge:
     def _obey(self, kind: int, payload: bytes) -> bytes | None:
         """The body of the reply, or None for a refusal."""
         if kind == Kind.CONFIG and payload and len(payload) % messages.TRANSFER.size == 0:
-            transfers = (Transfer(*entry) for entry in messages.TRANSFER.iter_unpack(payload))
-            answers = self._chips.transact([configport.encode_request(transfer) for transfer in transfers])
-            return messages.pack_all(messages.OUTCOME, map(configport.decode_answer, answers))
+            return self._configure(payload)
         if kind == Kind.START and len(payload) == messages.START.size:
             return b"" if self.start(Start(*messages.START.unpack(payload))) else None
         if kind == Kind.STREAM and self._options.minor and len(payload) == _STREAM_BYTES:
@@ -129,6 +128,14 @@ class EmulatedBridge:
         elif kind == Kind.SYNC and self.stream:
             self.fifo.resync()
         return self._hello.pack(self._options.minor) if kind == Kind.HELLO else b""
+
+    def _configure(self, payload: bytes) -> bytes:
+        """CONFIG is a SHIFT in the built-in format."""
+        port = configport.BUILT_IN
+        transfers = [Transfer(write & 1, *rest) for write, *rest in messages.TRANSFER.iter_unpack(payload)]
+        shifts = [port.shift(transfer) for transfer in transfers]
+        received = pins.exchange(self._chips.wire.configport, port.mode, shifts, self._chips.access)
+        return messages.pack_all(messages.OUTCOME, map(port.outcome, transfers, received))
 
     def start(self, start: Start, settings: StreamSettings | None = None) -> bool:
         settings = settings or StreamSettings()

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from biosoc_host.emulator.analog import AnalogChips
 from biosoc_host.emulator.options import Options
 from biosoc_host.emulator.state import StateFile
-from firmware_protocol import configport, dataport
+from firmware_protocol import dataport
 from firmware_protocol.dataport import CHANNELS
 from firmware_protocol.errors import InputError
 from firmware_protocol.messages import Transfer
@@ -61,6 +61,7 @@ class Chips:
     def __init__(self, options: Options, profile: Profile, main_clock: Fraction) -> None:
         self._options, self._profile = options, profile
         self._state = StateFile(options.state) if options.state else None
+        self.wire = profile.wire
         self.addresses = range(options.chips)
         saved = self._state.registers if self._state else {}
         self._chips = [
@@ -79,22 +80,19 @@ class Chips:
         self._period = 1
         self._settle(self._chips)
 
-    def transact(self, requests: Sequence[int]) -> list[int]:
-        """Run transactions on the configuration port, from request bits to answer bits."""
+    def access(self, transfers: Sequence[Transfer]) -> list[int | None]:
+        """Carry out `transfers`. Returns what each register then holds, or None where there is no chip."""
         before = [bytes(chip.registers) for chip in self._chips]
-        answers = [self._answer(request) for request in requests]
+        answers = [
+            self._chips[transfer.chip].access(transfer) if transfer.chip in self.addresses else None
+            for transfer in transfers
+        ]
         changed = [chip for chip, old in zip(self._chips, before, strict=True) if chip.registers != old]
         if changed:
             self._settle(changed)
             if self._state:
                 self._state.save({chip.address: bytes(chip.registers) for chip in self._chips})
         return answers
-
-    def _answer(self, request: int) -> int:
-        transfer = configport.decode_request(request)
-        if transfer is None or transfer.chip not in self.addresses:
-            return configport.SILENCE
-        return configport.encode_answer(self._chips[transfer.chip].access(transfer))
 
     def reset(self, frame: int, only_faulty: bool = False) -> None:
         chips = [self.faulty] if only_faulty else self._chips
