@@ -4,6 +4,7 @@ Published: it is synchronous and bidirectional, runs at up to 100 kHz and reache
 Its format is not, so the profile describes it.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from firmware_protocol.dataport import MAX_CHIPS
@@ -36,6 +37,11 @@ class ConfigFormat(NamedTuple):
             return min(1 << self.read.width("chip"), MAX_CHIPS)
         return 1 if self.mode.select == Select.NONE else select_lines
 
+    @property
+    def undriven_read(self) -> int:
+        """What the bridge receives for a read that no chip answers."""
+        return silence(self.read_answer.width())
+
     def layouts(self, write: int) -> tuple[BitLayout, BitLayout]:
         """The request and the answer of a `write`, or else of a read."""
         return (self.write, self.write_answer) if write else (self.read, self.read_answer)
@@ -58,6 +64,11 @@ class ConfigFormat(NamedTuple):
             if fields[name] != getattr(transfer, name) % (1 << answer.width(name)):
                 return Outcome(Result.NO_ANSWER, 0)
         return Outcome(Result.DONE, fields.get("value", transfer.value))
+
+
+def cycles(shifts: Iterable[Shift]) -> int:
+    """How many cycles of the port's clock the bridge may take for `shifts`."""
+    return sum(shift.sent + shift.received + FRAMING_CYCLES for shift in shifts)
 
 
 def silence(bits: int) -> int:

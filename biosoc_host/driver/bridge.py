@@ -7,9 +7,11 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from biosoc_host.driver.bridge_transfers import RegisterPort
 from biosoc_host.errors import DeviceError, InputError
 from biosoc_host.transport.port import Port
-from firmware_protocol import configport, messages
+from firmware_protocol import messages
+from firmware_protocol.bus_clock import Sampling, divider_for, smallest_divider
 from firmware_protocol.link import SEQUENCE_WRAP, Frame, FrameParser, encode_frame
 from firmware_protocol.messages import Hello, Kind, Outcome, Source, Start, Status, StreamSettings, Transfer
 from firmware_protocol.profile import Profile, default_profile
@@ -74,16 +76,23 @@ class Bridge:
         self._inbox_bytes = 0
         self._flush_ms = 1
         self._last_bytes = self.read_up_to = port.clock()
+        self.sampling = Sampling()
+        """The bus clock's divider and the sampling edge of the latest stream."""
         self.stream = 0
         """The number of the stream that we started, or 0."""
         self.hello, status = self.greet()
+        if needed := self._profile.wire.needs(self.hello.bus_clock):
+            self.require(f"the profile's {needed[0]}")
+        self._registers = RegisterPort(self._profile, self.hello, self._exchange)
         self._stream_number = status.stream or random.randrange(255)
         if status.stream:
             self.stop()
 
     @property
     def clocks(self) -> Clocks:
-        return Clocks(self.hello.main_clock, self.hello.bus_clock)
+        """The chips' main clock, and the fastest bus clock that both bridge and profile allow."""
+        divider = smallest_divider(self.hello, self._profile.wire.dataport)
+        return Clocks(self.hello.main_clock, self.hello.bus_clock // divider)
 
     def greet(self) -> tuple[Hello, Status]:
         """Ask who is there. A stream of ours that outlived a disconnection gets the flush interval again."""
@@ -95,16 +104,25 @@ class Bridge:
     def status(self) -> Status:
         return self.request(Kind.STATUS).status
 
-    def start(self, period: int, source: Source = Source.CHIPS, chips: int = 0) -> Arrival:
+    def start(
+        self, period: int, source: Source = Source.CHIPS, chips: int = 0, sampling: Sampling | None = None
+    ) -> Arrival:
         """Begin a stream of frames that last `period` cycles of the main clock. Returns the reply.
 
-        `chips` is how many send, or how many the ramp stands in for. With 0 the bus runs at its fastest.
+        `chips` is how many send, or how many the ramp stands in for. The bus gets the slowest clock that
+        carries them with room to spare, or with 0 its fastest, and is sampled on the profile's edge.
+        `sampling` overrides both.
         """
         self._stream_number = self._stream_number % 255 + 1
         start = messages.START.pack(*Start(self._stream_number, source, chips, period))
+        if sampling not in (None, Sampling()):
+            self.require("another bus clock or edge")
         if self.version < (1, 1):
             return self.request(Kind.START, start)
-        return self.request(Kind.STREAM, start + bytes(StreamSettings(self._flush_ms)))
+        port = self._profile.wire.dataport
+        self.sampling = sampling or Sampling(divider_for(self.hello, port, period, chips), port.falling_edge)
+        settings = StreamSettings(self._flush_ms, *self.sampling, port.lsb_first, port.delay)
+        return self.request(Kind.STREAM, start + bytes(settings))
 
     def set_flush(self, seconds: float) -> None:
         """Let data wait up to `seconds`, in the bridge and the port, so that the host wakes less often.
@@ -141,15 +159,10 @@ class Bridge:
 
     def transfer(self, transfers: Sequence[Transfer]) -> list[Outcome]:
         """Run register transfers in order, in as few commands as possible."""
-        outcomes: list[Outcome] = []
-        for first in range(0, len(transfers), messages.MAX_TRANSFERS):
-            batch = transfers[first : first + messages.MAX_TRANSFERS]
-            seconds = len(batch) * configport.TRANSACTION_BITS / self.hello.config_clock
-            reply = self.request(Kind.CONFIG, messages.pack_all(messages.TRANSFER, batch), seconds)
-            outcomes += (Outcome(*entry) for entry in messages.unpack_all(messages.OUTCOME, reply.body))
-            if len(outcomes) != first + len(batch):
-                raise DeviceError("the bridge did not answer every register transfer: check its gateware")
-        return outcomes
+        return self._registers.run(transfers)
+
+    def _exchange(self, kind: Kind, payload: bytes, seconds: float) -> memoryview:
+        return self.request(kind, payload, seconds).body
 
     def request(self, kind: Kind, payload: bytes = b"", seconds: float = 0.0) -> Arrival:
         """Send a command that takes the bridge `seconds`, and return its reply. Every command can be repeated."""

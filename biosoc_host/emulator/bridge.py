@@ -18,6 +18,8 @@ from firmware_protocol.messages import (
     RECORD_BYTES,
     Hello,
     Kind,
+    Shift,
+    ShiftMode,
     Source,
     Start,
     Status,
@@ -25,8 +27,12 @@ from firmware_protocol.messages import (
     Transfer,
 )
 
-_TRIGGER_INPUTS = 4
+_TRIGGER_INPUTS = _SELECT_LINES = 4
 _STREAM_BYTES = messages.START.size + messages.STREAM_SETTINGS.size
+
+
+def _transfers(payload: bytes) -> list[Transfer]:
+    return [Transfer(write & 1, *rest) for write, *rest in messages.TRANSFER.iter_unpack(payload)]
 
 
 class EmulatedBridge:
@@ -34,9 +40,8 @@ class EmulatedBridge:
         self, chips: Chips, faults: Faults, options: Options, main_clock: Fraction, now: float
     ) -> None:
         self._chips, self._faults, self._options = chips, faults, options
-        self._hello = Hello(
-            round(main_clock), 1, round(options.bus), configport.MAX_CLOCK, options.fifo, _TRIGGER_INPUTS
-        )
+        clocks = round(main_clock), 1, round(options.bus), configport.MAX_CLOCK
+        self._hello = Hello(*clocks, options.fifo, _TRIGGER_INPUTS, max(options.chips, _SELECT_LINES))
         self._parser = FrameParser(messages.MAX_COMMAND_PAYLOAD)
         self._commands: deque[tuple[float, Frame]] = deque()
         self._replies: list[tuple[int, int, bytes]] = []
@@ -59,13 +64,19 @@ class EmulatedBridge:
             self._parser = FrameParser(messages.MAX_COMMAND_PAYLOAD)
         self._last_byte = self.now
         for command in self._parser.feed(data):
-            transfers = len(command.payload) // messages.TRANSFER.size if command.kind == Kind.CONFIG else 0
             free = self._commands[-1][0] if self._commands else self.now
             if command.kind == Kind.SYNC and self.stream and not command.payload:
                 free = max(free, self.frame_time(self.fifo.frames))
-            self._commands.append(
-                (free + transfers * configport.TRANSACTION_BITS / configport.MAX_CLOCK, command)
-            )
+            cycles = configport.cycles(self._shifts(command.kind, command.payload))
+            self._commands.append((free + cycles / configport.MAX_CLOCK, command))
+
+    def _shifts(self, kind: int, payload: bytes) -> list[Shift]:
+        """The transactions on the configuration port that a command asks for. None if it is malformed."""
+        if kind == Kind.CONFIG and len(payload) % messages.TRANSFER.size == 0:
+            return [configport.BUILT_IN.shift(transfer) for transfer in _transfers(payload)]
+        if kind == Kind.SHIFT and self._options.minor and len(payload) % messages.SHIFT.size == 0:
+            return Shift.parse_all(payload[messages.SHIFT_MODE.size :])
+        return []
 
     def frame_time(self, frame: int) -> float:
         return self.started + frame * self._frame_seconds
@@ -109,8 +120,8 @@ class EmulatedBridge:
 
     def _obey(self, kind: int, payload: bytes) -> bytes | None:
         """The body of the reply, or None for a refusal."""
-        if kind == Kind.CONFIG and payload and len(payload) % messages.TRANSFER.size == 0:
-            return self._configure(payload)
+        if shifts := self._shifts(kind, payload):
+            return self._configure(payload, shifts) if kind == Kind.CONFIG else self._shift(payload, shifts)
         if kind == Kind.START and len(payload) == messages.START.size:
             return b"" if self.start(Start(*messages.START.unpack(payload))) else None
         if kind == Kind.STREAM and self._options.minor and len(payload) == _STREAM_BYTES:
@@ -129,13 +140,17 @@ class EmulatedBridge:
             self.fifo.resync()
         return self._hello.pack(self._options.minor) if kind == Kind.HELLO else b""
 
-    def _configure(self, payload: bytes) -> bytes:
+    def _configure(self, payload: bytes, shifts: list[Shift]) -> bytes:
         """CONFIG is a SHIFT in the built-in format."""
         port = configport.BUILT_IN
-        transfers = [Transfer(write & 1, *rest) for write, *rest in messages.TRANSFER.iter_unpack(payload)]
-        shifts = [port.shift(transfer) for transfer in transfers]
         received = pins.exchange(self._chips.wire.configport, port.mode, shifts, self._chips.access)
-        return messages.pack_all(messages.OUTCOME, map(port.outcome, transfers, received))
+        return messages.pack_all(messages.OUTCOME, map(port.outcome, _transfers(payload), received))
+
+    def _shift(self, payload: bytes, shifts: list[Shift]) -> bytes | None:
+        if not (mode := ShiftMode(*messages.SHIFT_MODE.unpack_from(payload))).valid:
+            return None
+        received = pins.exchange(self._chips.wire.configport, mode, shifts, self._chips.access)
+        return messages.pack_all(messages.RECEIVED, ((bits % 2**32,) for bits in received))
 
     def start(self, start: Start, settings: StreamSettings | None = None) -> bool:
         settings = settings or StreamSettings()
