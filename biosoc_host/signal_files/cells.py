@@ -1,67 +1,129 @@
-"""Splits text into a table, whatever its separators, and reads the numbers in a column."""
+"""Splits text into a header and columns of cells, whatever its separators."""
 
 import csv
 import re
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from itertools import islice, zip_longest
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from biosoc_host.errors import InputError
+from biosoc_host.signal_files.numbers import MISSING, decimal_mark, is_number
 from biosoc_host.signal_files.traces import MAX_CHANNELS
-from firmware_protocol.text import shown
 
 MAX_PREAMBLE = 500
 """Lines above the first numbers."""
 MAX_LINE = 100_000
 """Characters."""
-_SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
-MISSING = frozenset(("", "nan", "na", "n/a", "null", "none", "-", "inf", "-inf", *_SPREADSHEET_ERRORS))
-
-_NUMBER = re.compile(r"[+\-−]?(?=[.,]?\d)[\d.,'’ \xa0\u202f]{1,40}(e[+\-−]?\d{1,3})?", re.IGNORECASE)
-_GROUPS = r"[+-]?[1-9]\d{0,2}(?:[%s]\d{3})+(?:[%s]\d*)?"
-_SPACERS = "'’ \xa0\u202f"
+_PIECE = 1 << 17
+"""Characters that are split at a time, so that memory holds numbers and not cells."""
+_SAMPLED_LINES = 200
 
 
-class Table(NamedTuple):
-    preamble: list[str]
-    """The lines above the header, and those of it that may be no header after all."""
-    headings: list[list[str]]
-    """No row, a row of names, or that and a row of units."""
+class Piece(NamedTuple):
+    """Some consecutive rows of a table."""
+
     columns: list[Sequence[str]]
-    lines: list[int]
+    lines: Sequence[int]
     """The line number of each row."""
-    decimal: str
 
 
-def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
+class Table:
+    """The layout of `text`, as its first lines and a sample of the others show it."""
+
+    def __init__(self, text: str) -> None:
+        _check_line_lengths(text)
+        lines = _first_lines(text, MAX_PREAMBLE + _SAMPLED_LINES)
+        self._text = text
+        self._separator = _separator([*lines, *_spread_lines(text, sum(map(len, lines)) + len(lines))])
+        rows = _rows(lines, self._separator)
+        self._first = first = _first_of_data(rows)
+        self._start = sum(map(len, lines[:first])) + first
+        above = [at for at in range(first) if any(rows[at])]
+        self.headings = _headings([rows[at] for at in above[-2:]], rows[first])
+        """No row, a row of names, or that and a row of units."""
+        # Above a single column, any line has as many cells as a header.
+        untitled = above[:-1] if self.headings and any(self.headings[-1][1:]) else above
+        self.preamble = [lines[at] if self._separator == "," else " ".join(rows[at]) for at in untitled]
+        """The lines above the header, and those of it that may be no header after all."""
+        # A line that looks like a header but is too short for one may be cut up by decimal commas.
+        narrow = self._separator == "," and above and 2 * len(rows[above[-1]]) >= len(rows[first]) > 2
+        self.width = len(rows[above[-1]] if self.headings or narrow else rows[first])
+        if self.width > MAX_CHANNELS:
+            raise InputError(
+                f"it has {self.width} columns: the limit is {MAX_CHANNELS}, one for each channel"
+            )
+        sampled = rows[first : first + _SAMPLED_LINES] + _rows(
+            _spread_lines(text, self._start), self._separator
+        )
+        self.sample = self._columns([row for row in sampled if _has_data(row)])
+        """Cells of each column, from all over the table."""
+        self.decimal = decimal_mark(cell for column in self.sample for cell in column)
+
+    def pieces(self) -> Iterator[Piece]:
+        """All rows below the header, but for empty ones and comments."""
+        start, line = self._start, self._first + 1
+        unusual = re.compile(f"^(?!{_plain_row(self._separator, self.width)}$)", re.MULTILINE)
+        while start < len(self._text):
+            # A short row is filled up to the full width, so a wide table needs smaller pieces.
+            end = _line_end(self._text, start + min(_PIECE, 16 * _PIECE // self.width))
+            text = self._text[start:end]
+            count = text.count("\n") + 1
+            if unusual.search(text):
+                yield self._line_by_line(text, line)
+            else:
+                separator = self._separator.strip(" ") or None
+                cells = text.replace("\n", self._separator).split(separator)
+                yield Piece([cells[at :: self.width] for at in range(self.width)], range(line, line + count))
+            start, line = end + 1, line + count
+
+    def _line_by_line(self, text: str, first_line: int) -> Piece:
+        texts = text.split("\n")
+        distinct = list(dict.fromkeys(texts))
+        rows = {}
+        for line, row in zip(distinct, _rows(distinct, self._separator), strict=True):
+            if _has_data(row):
+                rows[line] = row
+                if len(row) > self.width and any(map(is_number, row[self.width :])):
+                    raise InputError(
+                        f"line {first_line + texts.index(line)} has {len(row)} cells for {self.width} columns: "
+                        "with decimal commas, separate the columns by semicolons or tabs"
+                    )
+        lines = [number for number, line in enumerate(texts, first_line) if line in rows]
+        return Piece(self._columns([rows[line] for line in texts if line in rows]), lines)
+
+    def _columns(self, rows: list[list[str]]) -> list[Sequence[str]]:
+        columns = zip_longest(*rows, fillvalue="")
+        return [next(columns, None) or [""] * len(rows) for _ in range(self.width)]
 
 
-def split_table(text: str) -> Table:
-    lines = text.split("\n")
-    if max(map(len, lines)) > MAX_LINE:
-        raise InputError(f"it has a line that is too long: the limit is {MAX_LINE} characters")
-    separator = _separator(lines)
-    rows = _rows(lines, separator)
-    first = _first_of_data(rows)
-    body = {at + 1: row for at, row in enumerate(rows) if at >= first and any(row) and not _is_comment(row)}
-    width = max(map(len, body.values()))
-    if width > MAX_CHANNELS:
-        raise InputError(f"it has {width} columns: the limit is {MAX_CHANNELS}, with one channel in each")
-    above = [at for at in range(first) if any(rows[at])]
-    headings = _headings([rows[at] for at in above[-2:]], rows[first])
-    # Above a single column, any line has as many cells as a header.
-    untitled = above[:-1] if headings and any(headings[-1][1:]) else above
-    preamble = [lines[at] if separator == "," else " ".join(rows[at]) for at in untitled]
-    columns: list[Sequence[str]] = list(zip_longest(*body.values(), fillvalue=""))
-    # A line that looks like a header but is too short for one may be cut up by decimal commas.
-    narrow = separator == "," and not headings and above and 2 * len(rows[above[-1]]) >= len(rows[first]) > 2
-    _check_widths(body, len(rows[above[-1]] if headings or narrow else rows[first]))
-    return Table(preamble, headings, columns, list(body), _decimal_mark(columns))
+def _plain_row(separator: str, width: int) -> str:
+    """A pattern for a line of `width` cells that is neither empty nor a comment, and has no quotes."""
+    if separator == " ":
+        return rf" *[^\s#%]\S*(?: +\S+){{{width - 1}}} *"
+    mark = re.escape(separator)
+    return rf' *[^\s#%"{mark}][^\n"{mark}]*(?:{mark}[^\n"{mark}]*){{{width - 1}}}'
+
+
+def _line_end(text: str, position: int) -> int:
+    end = text.find("\n", position)
+    return len(text) if end < 0 else end
+
+
+def _check_line_lengths(text: str) -> None:
+    for position in range(0, len(text), MAX_LINE):
+        if _line_end(text, position) - text.rfind("\n", 0, position) - 1 > MAX_LINE:
+            raise InputError(f"it has a line that is too long: the limit is {MAX_LINE} characters")
+
+
+def _first_lines(text: str, count: int) -> list[str]:
+    return text[: _line_end(text, 16 * _PIECE)].split("\n", count)[:count]
+
+
+def _spread_lines(text: str, start: int) -> list[str]:
+    """Lines from all over `text`, from the character `start` on."""
+    positions = range(start, len(text), max((len(text) - start) // _SAMPLED_LINES, 1))
+    starts = dict.fromkeys(text.rfind("\n", 0, position) + 1 for position in positions)
+    return [text[at : _line_end(text, at)] for at in starts]
 
 
 def _rows(lines: Iterable[str], separator: str) -> list[list[str]]:
@@ -81,11 +143,10 @@ def _rows(lines: Iterable[str], separator: str) -> list[list[str]]:
 
 def _separator(lines: list[str]) -> str:
     """The first that splits most of the last lines into numbers. A comma may also be a decimal mark."""
-    sample = list(islice((line for line in reversed(lines) if re.search(r"\d", line)), 30))
+    sample = [line for line in lines if re.search(r"\d", line)][-30:]
     for separator in ";\t|, ":
-        if 2 * sum(len(row) > 1 and any(map(is_number, row)) for row in _rows(sample, separator)) > len(
-            sample
-        ):
+        split = sum(len(row) > 1 and any(map(is_number, row)) for row in _rows(sample, separator))
+        if 2 * split > len(sample):
             spaced = separator == "," and all(
                 re.fullmatch(r"\s*(\S+,\d+\s+)+\S+,\d+\s*", line) for line in sample
             )
@@ -95,6 +156,10 @@ def _separator(lines: list[str]) -> str:
 
 def _is_comment(row: list[str]) -> bool:
     return row[0].startswith(("#", "%")) and row[0].lower() not in MISSING
+
+
+def _has_data(row: list[str]) -> bool:
+    return any(row) and not _is_comment(row)
 
 
 def _first_of_data(rows: list[list[str]]) -> int:
@@ -132,51 +197,3 @@ def _headings(above: list[list[str]], first: list[str]) -> list[list[str]]:
             break
         headings.insert(0, [row[0].lstrip("#% "), *row[1:]])
     return headings
-
-
-def _check_widths(body: dict[int, list[str]], width: int) -> None:
-    for line, row in body.items():
-        if any(map(is_number, row[width:])):
-            raise InputError(
-                f"line {line} has {len(row)} cells for {width} columns: "
-                "with decimal commas, separate the columns by semicolons or tabs"
-            )
-
-
-def _decimal_mark(columns: list[Sequence[str]]) -> str:
-    """A comma if more numbers have it as their last mark than have a point."""
-    sample = (cell for column in columns for cell in column[:: len(column) // 200 + 1] if is_number(cell))
-    marks = Counter(match[1] for cell in sample if (match := re.search(r"([.,])[^.,]*$", cell)))
-    return "," if marks[","] > marks["."] else "."
-
-
-def numbers(table: Table, column: int) -> NDArray[np.float64] | None:
-    """A column's values, NaN where missing. None for a column of words, or an empty one."""
-    cells = table.columns[column]
-    sample = list(islice((cell for cell in cells if cell.lower() not in MISSING), 50))
-    if 2 * sum(map(is_number, sample)) <= len(sample):
-        return None
-    if table.decimal == ".":
-        try:
-            return np.array(cells, np.float64)
-        except ValueError:
-            pass
-    return np.array(
-        [_number(cell, table.decimal, line) for cell, line in zip(cells, table.lines, strict=True)]
-    )
-
-
-def _number(cell: str, decimal: str, line: int) -> float:
-    if cell.lower() in MISSING:
-        return np.nan
-    text, other = cell.replace("−", "-"), "," if decimal == "." else "."
-    if len(text) > 4 and re.fullmatch(_GROUPS % (other + _SPACERS, decimal), text):
-        text = re.sub(f"[{other}{_SPACERS}]", "", text)
-    try:
-        if other not in text:
-            return float(text.replace(",", "."))
-    except ValueError:
-        pass
-    raise InputError(
-        f"line {line} has {shown(cell)} in a column of numbers like 1{decimal}5: correct or remove it"
-    )

@@ -1,8 +1,6 @@
 """CSV and its relatives: a column for each channel, and a column of times or a line that gives the rate."""
 
 import re
-from collections.abc import Sequence
-from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +8,17 @@ from numpy.typing import NDArray
 
 from biosoc_host.errors import InputError
 from biosoc_host.files import read_text
-from biosoc_host.signal_files.cells import Table, is_number, numbers, split_table
+from biosoc_host.signal_files import traces
+from biosoc_host.signal_files.cells import Table
+from biosoc_host.signal_files.numbers import mostly_numbers, parse_numbers
+from biosoc_host.signal_files.times import (
+    HOW_TO_GIVE_RATE,
+    Floats,
+    parse_clock_times,
+    past_midnight,
+    place_rows,
+)
 from biosoc_host.signal_files.traces import Trace, checked_rate, frames_to_play, listed, volts_per
-from firmware_protocol.quantities import parse_duration
 from firmware_protocol.text import shown
 
 MAX_BYTES = 32_000_000
@@ -28,27 +34,28 @@ _RATE = re.compile(
     re.IGNORECASE,
 )
 _UNIT = re.compile(r"\bunits?\b[\s:=,\"]*(\w+)", re.IGNORECASE)
-_HOW_TO_GIVE_RATE = "add a column 'time (s)', or a line 'Sample rate = 250 Hz' above the header"
 
 
 def read(path: Path, notes: list[str]) -> list[Trace]:
-    table = split_table(read_text(path, "the file", MAX_BYTES))
+    """The columns of numbers in a text file. What the user should know is added to `notes`."""
+    text = read_text(path, "the file", MAX_BYTES)
+    table = Table(text)
     names = _names(table)
     clock = next((at for at, (label, unit) in enumerate(names) if _is_time(label, unit)), None)
     chosen = [at for at in range(len(names)) if at != clock]
     if any("OpenBCI" in line for line in table.preamble) and table.headings:
         chosen = [at for at in chosen if names[at][0].upper().startswith("EXG")]
         names = [(label, unit or "uV") for label, unit in names]
-    columns = {at: values for at in chosen if (values := numbers(table, at)) is not None}
+    chosen = [at for at in chosen if mostly_numbers(table.sample[at])]
     rate = _stated_rate(table.preamble)
-    if rate is None:
-        if clock is None:
-            raise InputError(f"it does not give its rate: {_HOW_TO_GIVE_RATE}")
-        rate, columns = _on_even_times(_seconds(table, clock, names[clock][1]), columns, table.lines, notes)
-    elif passed := table.lines[-1] - table.lines[0] + 1 - len(table.lines):
-        notes.append(
-            f"lines that are empty or comments count as no time: there are {passed} among the samples"
-        )
+    timed = clock if rate is None else None
+    columns, lines = _read_columns(table, chosen, timed, text.count("\n") + 1, notes)
+    if timed is not None:
+        times = _seconds(columns.pop(timed), names[timed][1], mostly_numbers(table.sample[timed]))
+        rate, rows = place_rows(times, lines, notes)
+        columns = _with_missing_rows(columns, rows, rate, notes)
+    elif rate is None:
+        raise InputError(f"it does not give its rate: {HOW_TO_GIVE_RATE}")
     others = (label for at, (label, _) in enumerate(names) if at not in columns and at != clock)
     if skipped := listed(label for label in others if not label.startswith("column ")):
         notes.append(f"skipped what is not a signal: {skipped}")
@@ -56,9 +63,40 @@ def read(path: Path, notes: list[str]) -> list[Trace]:
     return [Trace(names[at][0], names[at][1] or common, checked_rate(rate), columns[at]) for at in columns]
 
 
+def _read_columns(
+    table: Table, chosen: list[int], timed: int | None, most_rows: int, notes: list[str]
+) -> tuple[dict[int, Floats], NDArray[np.int32]]:
+    """The values of the `chosen` columns and of the `timed` one. With the latter, each row's line number."""
+    most_rows = min(most_rows, traces.MAX_SAMPLES // max(len(chosen), 1))
+    columns = {at: np.empty(most_rows) for at in (chosen if timed is None else [*chosen, timed])}
+    lines = np.empty(0 if timed is None else most_rows, np.int32)
+    on_the_clock = timed is not None and not mostly_numbers(table.sample[timed])
+    rows = first_line = last_line = 0
+    for piece in table.pieces():
+        count = min(len(piece.lines), most_rows - rows)
+        for at, values in columns.items():
+            if at == timed and on_the_clock:
+                found = parse_clock_times(piece.columns[at], piece.lines)
+            else:
+                found = parse_numbers(piece.columns[at], table.decimal, piece.lines)
+            values[rows : rows + count] = found[:count]
+        if timed is not None:
+            lines[rows : rows + count] = piece.lines[:count]
+        if count:
+            rows, first_line, last_line = rows + count, first_line or piece.lines[0], piece.lines[count - 1]
+        if count < len(piece.lines):
+            notes.append(f"it is played up to line {last_line}: the limit is {traces.MAX_SAMPLES:,} samples")
+            break
+    if timed is None and (passed := last_line - first_line + 1 - rows):
+        notes.append(
+            f"lines that are empty or comments count as no time: there are {passed} among the samples"
+        )
+    return {at: values[:rows] for at, values in columns.items()}, lines[:rows]
+
+
 def _names(table: Table) -> list[tuple[str, str]]:
     """Each column's label and unit."""
-    width = len(table.columns)
+    width = table.width
     rows = [[cell.strip("'") for cell in row[:width]] + [""] * (width - len(row)) for row in table.headings]
     labels = rows[-1] if rows else [""] * width
     units = [cell.strip("()[]- ") for cell in labels]
@@ -95,50 +133,27 @@ def _stated_rate(preamble: list[str]) -> float | None:
     return None
 
 
-def _seconds(table: Table, column: int, unit: str) -> NDArray[np.float64]:
-    times = numbers(table, column)
-    if times is None:
-        return _clock_times(table.columns[column], table.lines)
+def _seconds(times: Floats, unit: str, plain_numbers: bool) -> Floats:
+    if len(times) < 2:
+        raise InputError("it has a single row, which gives no rate")
+    if not plain_numbers:
+        return past_midnight(times)
     if unit.lower() in _SECONDS:
         return times * _SECONDS[unit.lower()]
-    if unit or not np.median(np.diff(times)) < 1:
-        raise InputError(f"its times are not clearly in s, ms or us: {_HOW_TO_GIVE_RATE}")
+    if unit or np.median(np.diff(times[np.abs(times) < 1e300], append=np.inf)) >= 1:
+        raise InputError(f"its times are not clearly in s, ms or us: {HOW_TO_GIVE_RATE}")
     return times
 
 
-def _clock_times(cells: Sequence[str], lines: list[int]) -> NDArray[np.float64]:
-    times = np.empty(len(cells))
-    for at, cell in enumerate(cells):
-        text = cell.strip("'[]").replace(",", ".")
-        try:
-            dated = "-" in text and not is_number(text)
-            times[at] = datetime.fromisoformat(text).timestamp() if dated else parse_duration(text)
-        except (ValueError, OverflowError):
-            raise InputError(f"line {lines[at]} has {shown(cell)} for a time: {_HOW_TO_GIVE_RATE}") from None
-    return times
-
-
-def _on_even_times(
-    times: NDArray[np.float64], columns: dict[int, NDArray[np.float64]], lines: list[int], notes: list[str]
-) -> tuple[float, dict[int, NDArray[np.float64]]]:
-    """The rate that a column of times shows, and the columns with NaN for any rows that it skips."""
-    if len(lacking := np.flatnonzero(np.isnan(times))):
-        raise InputError(f"line {lines[lacking[0]]} has no time: complete or remove it")
-    with np.errstate(all="ignore"):
-        steps = np.diff(times)
-    if len(wrong := np.flatnonzero(~((steps > 0) & (steps < 1e12)))):
-        raise InputError(f"the time does not increase in line {lines[wrong[0] + 1]}: {_HOW_TO_GIVE_RATE}")
-    # Times are often rounded, so a step can be half a period off without a row missing.
-    usual = steps[steps < 1.6 * np.median(steps)]
-    period = float(checked_rate(1 / usual.mean())) ** -1
-    rows = np.concatenate([[0], np.cumsum(np.maximum(np.rint(steps / period), 1))])
-    exact = rows[-1] / (times[-1] - times[0])
-    slack = exact * (np.ptp(usual) / (times[-1] - times[0]) + 1e-9)
-    rate = next(
-        (round(exact, places) for places in range(7) if abs(round(exact, places) - exact) <= slack), exact
-    )
-    count = frames_to_play(int(rows[-1]) + 1, max(len(columns), 1), exact, notes)
-    spread = {at: np.full(count, np.nan) for at in columns}
+def _with_missing_rows(
+    columns: dict[int, Floats], rows: Floats, rate: float, notes: list[str]
+) -> dict[int, Floats]:
+    """`columns` with their values at `rows`, and NaN between."""
+    if rows[-1] + 1 == len(rows):
+        return columns
+    count = frames_to_play(int(rows[-1]) + 1, max(len(columns), 1), rate, notes)
+    places = rows[rows < count].astype(int)
     for at, values in columns.items():
-        spread[at][rows[rows < count].astype(int)] = values[rows < count]
-    return float(rate), spread
+        columns[at] = np.full(count, np.nan)
+        columns[at][places] = values[: len(places)]
+    return columns

@@ -1,4 +1,5 @@
 import contextlib
+import tracemalloc
 import warnings
 
 import edfio
@@ -8,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from biosoc_host.errors import InputError
-from biosoc_host.signal_files import open_playback, traces
+from biosoc_host.signal_files import cells, open_playback, table, traces
 from biosoc_host.signal_files.wfdb import find_header, read
 
 with warnings.catch_warnings(action="ignore"):  # It uses parts of pandas that are deprecated.
@@ -314,3 +315,66 @@ def test_a_damaged_file_is_played_or_refused_and_never_crashes(saved, sample, ch
         content[at % len(content)] = byte
     with contextlib.suppress(InputError):
         assert np.isfinite(open_playback(saved(bytes(content), sample[0])).sample(100, -3, 10)).all()
+
+
+def timed(times, header="time (s),A (uV)"):
+    return "\n".join([header, *(f"{time:.6f},{row % 7}" for row, time in enumerate(times))])
+
+
+UNEVEN_TIMES = {
+    "uniform jitter": lambda times, random: times + random.uniform(-1.5e-3, 1.5e-3, len(times)),
+    "normal jitter": lambda times, random: times + random.normal(0, 1.5e-3, len(times)),
+    "late stamps": lambda times, random: times + random.exponential(1e-3, len(times)),
+    "the clock of Windows": lambda times, random: times // 0.015625 * 0.015625,
+    "packets of twelve": lambda times, random: (times + 1e-9) // 0.048 * 0.048,
+}
+
+
+@pytest.mark.parametrize("kind", UNEVEN_TIMES)
+@pytest.mark.parametrize("missing", [0, 25])
+def test_jitter_is_not_missing_data_and_does_not_hide_it(saved, kind, missing):
+    times = np.delete(np.arange(3000), range(1200, 1200 + missing)) / 250
+    playback = open_playback(saved(timed(UNEVEN_TIMES[kind](times, np.random.default_rng(0)))))
+    assert playback.duration == pytest.approx(12, abs=0.0041 if missing else 0)
+    assert any("bridged" in note for note in playback.notes) == bool(missing)
+
+
+def test_times_that_are_rounded_coarsely_or_pass_midnight_skip_no_row(saved):
+    assert open_playback(saved(timed(np.round(np.arange(1600) / 800, 3)))).duration == 2
+    assert_plays_tones(saved(csv_text().replace("\n0.", "\n23:59:59.").replace("\n1.", "\n00:00:00.")))
+
+
+@pytest.mark.parametrize(
+    ("label", "values"),
+    [
+        *(
+            (label, 9000 + TIMES // 1)
+            for label in ("Status", "TRIGGER", "STI 014", "SampleIndex", "AccX", "SpO2")
+        ),
+        ("n", np.arange(400)),
+        ("Ch9", np.arange(400) % 256),
+    ],
+)
+def test_what_is_no_voltage_is_skipped_whatever_its_unit_says(saved, label, values):
+    extra = [edfio.EdfSignal(values * 1.0, RATE, label=label, physical_dimension="uV")]
+    playback = assert_plays_tones(saved(edf_bytes(labels=("EMG index", "Temp L"), extra=extra), "s.edf"))
+    assert playback.notes == (f"s.edf: skipped what is not a voltage: '{label}'",)
+
+
+@pytest.mark.parametrize("form", CSV_FORMS)
+def test_where_a_table_is_cut_into_pieces_does_not_matter(saved, monkeypatch, form):
+    monkeypatch.setattr(cells, "_PIECE", 100)
+    assert_plays_tones(saved(CSV_FORMS[form]))
+    with pytest.raises(InputError, match="line 302 has 'x"):
+        open_playback(saved(csv_text().replace("1.500000,", "1.500000,x")))
+
+
+def test_a_long_table_takes_little_more_memory_than_its_values(saved, monkeypatch):
+    monkeypatch.setattr(table, "MAX_BYTES", 2_100_000)
+    path = saved("# rate = 500 Hz\na (mV)\n" + "1.5\n-20\n" * 250_000)
+    tracemalloc.start()
+    try:
+        assert open_playback(path).duration == 1000
+        assert tracemalloc.get_traced_memory()[1] < 8 * path.stat().st_size
+    finally:
+        tracemalloc.stop()

@@ -1,0 +1,106 @@
+"""From a column of times to a rate, and to the rows that are missing."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+import numpy as np
+from numpy.typing import NDArray
+
+from biosoc_host.errors import InputError
+from biosoc_host.signal_files.traces import checked_rate
+from firmware_protocol.quantities import parse_duration
+from firmware_protocol.text import shown
+
+Floats = NDArray[np.float64]
+
+HOW_TO_GIVE_RATE = "add a column 'time (s)', or a line 'Sample rate = 250 Hz' above the header"
+_DAY = 86_400
+_WINDOW = 64
+"""Rows over which jitter is averaged."""
+_MOST_JITTER = 4
+"""Periods by which jitter may take the time backwards."""
+
+
+def parse_clock_times(cells: Sequence[str], lines: Sequence[int]) -> Floats:
+    """Seconds, from times of day with or without an ISO date. `lines` has each cell's line number."""
+    times = np.empty(len(cells))
+    for at, cell in enumerate(cells):
+        try:
+            times[at] = _clock_time(cell.strip(" \t'[]").replace(",", "."))
+        except (ValueError, OverflowError):
+            raise InputError(f"line {lines[at]} has {shown(cell)} for a time: {HOW_TO_GIVE_RATE}") from None
+    return times
+
+
+def _clock_time(text: str) -> float:
+    if "-" in text:
+        moment = datetime.fromisoformat(text)
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    if text.count(":") in (1, 2):
+        *_, hours, minutes, seconds = 0, *text.split(":")
+        return 3600 * int(hours) + 60 * int(minutes) + float(seconds)
+    return parse_duration(text)
+
+
+def past_midnight(times: Floats) -> Floats:
+    """Times of day in seconds, counting on where they return from the end of a day to its start."""
+    return times + _DAY * np.cumsum(np.abs(np.diff(times, prepend=times[0]) + _DAY) < 3600)
+
+
+def place_rows(times: Floats, lines: NDArray[np.int32], notes: list[str]) -> tuple[float, Floats]:
+    """The rate in Hz that `times` in seconds show, and the row of each. Rows that they skip are missing."""
+    if len(lacking := np.flatnonzero(~(np.abs(times) < 1e12))):
+        raise InputError(f"line {lines[lacking[0]]} has no time: complete or remove it")
+    times = times - times[0]
+    steps = np.diff(times)
+    lag = min(4 * _WINDOW, len(times) // 8 + 1)
+    period = float(np.median(times[lag:] - times[:-lag])) / lag
+    if len(wrong := np.flatnonzero(steps < -_MOST_JITTER * period if period > 0 else steps <= 0)):
+        raise InputError(f"the time does not increase in line {lines[wrong[0] + 1]}: {HOW_TO_GIVE_RATE}")
+    checked_rate(1 / period)
+
+    rows = np.arange(len(times), dtype=np.float64)
+    # Rounding, or slight jitter, keeps every time within half a period of its row.
+    if len(times) < 20 or _spread(times, rows) > 0.9 * times[-1] / rows[-1]:
+        usual = steps[steps < 1.6 * np.median(steps)]
+        # A missing row only lengthens a step. Jitter also shortens some.
+        if len(usual) and usual.min() > 0.65 * usual.mean() > 0:
+            rows[1:] = np.cumsum(np.maximum(np.rint(steps / usual.mean()), 1))
+        else:
+            _skip_lasting_delays(rows, times / period)
+            notes.append(
+                f"its times vary by {_spread(times, rows) * 1e3:.2g} ms: its rows are played evenly spaced"
+            )
+    centred = rows - rows.mean()
+    period = float(np.dot(centred, times) / np.dot(centred, centred))
+    if not min(period, times[-1]) > 0:
+        raise InputError(f"the time does not increase up to line {lines[-1]}: {HOW_TO_GIVE_RATE}")
+    exact = 1 / period
+    slack = exact * (_spread(times, rows) / times[-1] * min(1, 10 / len(rows) ** 0.5) + 1e-9)
+    rounded = (round(exact, places) for places in range(7))
+    return next((rate for rate in rounded if rate and abs(rate - exact) <= slack), exact), rows
+
+
+def _spread(times: Floats, rows: Floats) -> float:
+    """Seconds between the earliest and the latest of `times`, each against the even time of its row."""
+    return float(np.ptp(times - rows * (times[-1] / rows[-1])))
+
+
+def _skip_lasting_delays(rows: Floats, periods: Floats) -> None:
+    """Move `rows` on wherever their times, in `periods`, become later and stay so. Jitter does not last."""
+    from scipy.signal import find_peaks
+
+    lag = min(_WINDOW, len(rows) // 8 + 1)
+    jitter = np.percentile(np.abs(periods[lag:] - periods[:-lag] - lag), 60)
+    after = np.arange(1, len(rows))
+    first, end = np.maximum(after - _WINDOW, 0), np.minimum(after + _WINDOW, len(rows))
+    least = np.maximum(5 * jitter * np.sqrt(1 / (after - first) + 1 / (end - after)), 0.6)
+    for _ in range(4):  # Gaps within one window are found one after the other.
+        sums = np.concatenate([[0], np.cumsum(periods - rows)])
+        delay = (sums[end] - sums[after]) / (end - after) - (sums[after] - sums[first]) / (after - first)
+        gaps = find_peaks(np.pad(np.where(delay > least, delay, 0), 1), distance=_WINDOW)[0]
+        if not len(gaps):
+            return
+        missing = np.zeros(len(rows))
+        missing[gaps] = np.rint(delay[gaps - 1])
+        rows += np.cumsum(missing)
