@@ -10,9 +10,9 @@ from firmware_protocol.codes import LONGEST_TABLE, CodeRange, CodeTable, Encodin
 from firmware_protocol.constants import in_base_unit
 from firmware_protocol.dataport import CHANNELS
 from firmware_protocol.errors import InputError
-from firmware_protocol.fields import Access, Field, word_of
+from firmware_protocol.fields import Access, Field, number_in, word_of
 from firmware_protocol.locations import LOCATION_KEYS, listed, parse_locations
-from firmware_protocol.quantities import parse_integer, parse_number, parse_switch
+from firmware_protocol.quantities import parse_integer, parse_switch
 from firmware_protocol.settings import SETTINGS, TAKEN_NAMES, tidy
 from firmware_protocol.text import either, printable, shown, suggest, table
 
@@ -103,7 +103,7 @@ def _known_value(name: str, unit: str, value: object) -> Value:
 
 def _own_value(unit: str, value: object) -> Value:
     try:
-        return tidy(parse_number(value, unit))
+        return number_in(unit, value)
     except InputError:
         if not isinstance(value, str | bool) or not 0 < len(word := word_of(value)) <= MAX_NAME:
             raise InputError(f"{shown(value)} is neither a number nor a short word") from None

@@ -1,6 +1,7 @@
 """One field of the register map: the values it takes, and where its bits lie."""
 
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
@@ -13,7 +14,7 @@ from firmware_protocol.quantities import parse_number, parse_switch
 from firmware_protocol.settings import DIVIDERS, SETTINGS, tidy
 from firmware_protocol.text import either, plain_name, shown
 
-__all__ = ["DIVIDERS", "Access", "BitRange", "Field", "Value"]
+__all__ = ["DIVIDERS", "Access", "BitRange", "Field", "Value", "number_in", "split_unit", "word_of"]
 
 
 class Access(StrEnum):
@@ -163,7 +164,7 @@ class Field:
         elif isinstance(self.values[0], bool):
             parsers = [parse_switch]
         else:
-            parsers = [lambda typed: tidy(parse_number(typed, self.unit)), word_of]
+            parsers = [lambda typed: number_in(self.unit, typed), word_of]
         for parser in parsers:
             try:
                 yield parser(value)
@@ -213,6 +214,20 @@ class Field:
     def write_reset(self, registers: bytearray, channel: int | None = None) -> None:
         """Put the code that a reset leaves into a chip's registers."""
         self.write_code(registers, self.reset_codes[self._index(channel)], channel)
+
+
+def split_unit(unit: str) -> tuple[str, str]:
+    """A unit's SI prefix, which may be empty, and the rest: "nA" gives "n" and "A"."""
+    match = re.fullmatch(r"([nuµμmkMG])(A|V|W|F|s|Hz|Ohm|Ω)", unit)
+    return (match[1], match[2]) if match else ("", unit)
+
+
+def number_in(unit: str, typed: object) -> int | float:
+    """A number of `unit`, from a bare number or from one with any prefix of its own: "6 µA" is 6000 nA."""
+    prefix, base = split_unit(unit)
+    if prefix and str(typed).strip().lower().endswith(base.lower()):
+        return tidy(float(f"{parse_number(typed, base) / parse_number(f'1{prefix}'):.12g}"))
+    return tidy(parse_number(typed, unit))
 
 
 def word_of(value: object) -> str:

@@ -8,11 +8,12 @@ import click
 
 from biosoc_host.cli import options
 from biosoc_host.cli.messages import say
+from biosoc_host.cli.regs_diff import diff
 from biosoc_host.cli.regs_target import Connection, Target, with_target
-from biosoc_host.driver import access, dump, reference
+from biosoc_host.driver import access, dump, dump_reader, reference
 from biosoc_host.driver.access import Selector
 from biosoc_host.driver.script import Script
-from biosoc_host.driver.selftest import check_registers
+from biosoc_host.driver.selftest import bits_to_test, check_registers
 from biosoc_host.driver.settings import describe
 from biosoc_host.errors import DeviceError, InputError
 from biosoc_host.files import check_new, new_file
@@ -43,6 +44,15 @@ def command() -> None:
     """
 
 
+command.add_command(diff)
+
+
+class _TakesNegativeNumbers(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        # click would take -5 for a flag. Our parsers read the typographic minus as well.
+        return super().parse_args(ctx, [re.sub(r"^-(?=[\d.])", "−", word) for word in args])
+
+
 @command.command("get")
 @click.argument("names", nargs=-1, required=True, metavar="NAME|ADDRESS...")
 @with_target
@@ -56,7 +66,7 @@ def get(
     \b
     biosoc regs get gain -d emu
     biosoc regs get gain bandwidth --chip 0 --channels 0-3 -d emu
-    biosoc regs get 0x10 -d emu
+    biosoc regs get 0x10-0x17 -d emu
     """
     wanted = access.parse_targets(names, target.profile)
     with target.connect() as connection:
@@ -68,7 +78,7 @@ def get(
     )
 
 
-@command.command("set")
+@command.command("set", cls=_TakesNegativeNumbers)
 @click.argument("words", nargs=-1, required=True, metavar="NAME|ADDRESS VALUE...")
 @with_target
 @_selectors
@@ -92,6 +102,28 @@ def set_(target: Target, words: tuple[str, ...], channels: tuple[int, ...] | Non
     _say_if_forgotten(target, connection)
 
 
+@command.command("reset")
+@click.argument("names", nargs=-1, metavar="[NAME|ADDRESS]...")
+@with_target
+@_selectors
+def reset(
+    target: Target, names: tuple[str, ...], channels: tuple[int, ...] | None, label: str | None
+) -> None:
+    """Write the profile's reset values into all registers, or into some.
+
+    This is no hardware reset: read-only, reserved and self-clearing bits are left alone.
+
+    \b
+    biosoc regs reset -d emu:state=regs.state
+    biosoc regs reset gain --channels 0-3 -d emu:state=regs.state
+    """
+    wanted = access.parse_targets(names, target.profile) if names else []
+    with target.connect() as connection:
+        changed = access.reset(connection.chipset, wanted, Selector(None, channels, label))
+    click.echo(f"{changed} register{'s' * (changed != 1)} changed")
+    _say_if_forgotten(target, connection)
+
+
 @command.command("dump")
 @click.argument("file", type=options.FILE, required=False)
 @with_target
@@ -100,7 +132,7 @@ def set_(target: Target, words: tuple[str, ...], channels: tuple[int, ...] | Non
 def dump_(target: Target, file: Path | None, as_json: bool, force: bool) -> None:
     """Show all settings and raw bytes, or save them in FILE.
 
-    FILE is TOML, or JSON with --json or if its name ends in .json. `biosoc regs load` restores either.
+    FILE is TOML, unless --json is given or its name ends in .json or .csv. `biosoc regs load` restores any.
     """
     if file:
         check_new(file, force)
@@ -109,7 +141,8 @@ def dump_(target: Target, file: Path | None, as_json: bool, force: bool) -> None
     if file is None:
         click.echo(registers.json() if as_json else registers.text())
         return
-    text = registers.json() if as_json or file.suffix.lower() == ".json" else registers.toml()
+    forms = {".json": registers.json, ".csv": registers.csv}
+    text = forms.get(".json" if as_json else file.suffix.lower(), registers.toml)()
     with new_file(file, force) as temporary:
         temporary.write_text(text + "\n", encoding="utf-8")
     say(f"saved the registers of chip {format_indices(registers.images)} in {file}")
@@ -119,21 +152,25 @@ def dump_(target: Target, file: Path | None, as_json: bool, force: bool) -> None
 @click.argument("file", type=options.FILE)
 @with_target
 def load(target: Target, file: Path) -> None:
-    """Restore the registers that `biosoc regs dump FILE` saved.
+    """Restore the registers that `biosoc regs dump FILE` saved, or load a CSV table of address,value.
 
-    Each chip in FILE goes to the chip at the same address. Registers that are right already are not written.
+    Each chip in FILE goes to the chip at the same address, and a table without chips to all.
+    Registers that are right already are not written.
     """
-    contents = dump.load(file, target.profile)
+    contents = dump_reader.load(file, target.profile)
+    if target.chips:
+        contents = dump_reader.for_chips(contents, target.chips)
     if missing := set(target.chips or ()) - set(contents):
         raise InputError(f"{file} holds no chip {min(missing)}: choose from {format_indices(contents)}")
     contents = {chip: contents[chip] for chip in target.chips or contents}
     with target.connect() as connection:
+        contents = dump_reader.for_chips(contents, connection.chipset.chips)
         if absent := set(contents) - set(connection.chipset.chips):
             raise InputError(
                 f"{file} holds chip {format_indices(absent)}, but only chip "
                 f"{format_indices(connection.chipset.chips)} is there: choose what to load with --chips"
             )
-        changed = dump.restore(connection.chipset, contents)
+        changed = dump_reader.restore(connection.chipset, contents)
     click.echo(
         f"chip {format_indices(contents)}: {changed} of {sum(map(len, contents.values()))} registers changed"
     )
@@ -174,16 +211,18 @@ def test(target: Target) -> None:
     """Write patterns into all registers of each chip, and read them back.
 
     The general-purpose outputs toggle meanwhile, and the analog settings jump: connect no person. The old
-    contents are restored. A bad bit gives exit status 1.
+    contents are restored. Read-only, reserved and self-clearing bits are left alone. A bad bit gives exit status 1.
     """
     if target.daemon:
         raise InputError("the test patterns would wreck the daemon's stream: stop the daemon, and use -d")
     with target.connect() as (chipset, _, _):
         say("warning: the general-purpose outputs will toggle during this test")
         bad_bits = check_registers(chipset)
+    bits = sum(mask.bit_count() for mask in bits_to_test(chipset.profile))
+    tested = f"{REGISTERS} registers" if bits == 8 * REGISTERS else f"{bits} writable bits"
     for chip in chipset.chips:
         own = [str(bad) for bad in bad_bits if bad.chip == chip]
-        click.echo("\n".join(own) or f"chip {chip}: all {REGISTERS} registers passed, and were restored")
+        click.echo("\n".join(own) or f"chip {chip}: all {tested} passed, and were restored")
     if bad_bits:
         raise DeviceError(
             f"the test failed on chip {format_indices({bad.chip for bad in bad_bits})}: "

@@ -1,24 +1,30 @@
 """Reading and writing by name or by address, in the words of the command line and of scripts."""
 
+import logging
 import re
 from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-from biosoc_host.driver.bank import parse_address, parse_byte
+from biosoc_host.driver.bank import Write, parse_addresses, parse_byte, read_images
 from biosoc_host.driver.chipset import Chipset
-from biosoc_host.driver.settings import HOST_SETTINGS, Place, default_label, describe
+from biosoc_host.driver.settings import HOST_SETTINGS, Place, check_writable, default_label, describe
 from biosoc_host.errors import InputError
 from firmware_protocol.configport import REGISTERS
-from firmware_protocol.fields import DIVIDERS, Field, Value
+from firmware_protocol.fields import Field, Value, split_unit
 from firmware_protocol.profile import Profile
+from firmware_protocol.settings import DIVIDERS
 from firmware_protocol.text import either, plain_name, printable, shown, suggest
+
+log = logging.getLogger(__name__)
 
 Target = Field | int
 """A setting, or a register's address."""
 
 
 class Assignment(NamedTuple):
+    """A checked value for a setting, or a byte for a register."""
+
     target: Target
     value: Value
 
@@ -28,13 +34,14 @@ class Assignment(NamedTuple):
 
 
 class Selector(NamedTuple):
-    """None selects all."""
+    """The chips and channels that a command reaches. None selects all."""
 
     chips: tuple[int, ...] | None = None
     channels: tuple[int, ...] | None = None
     label: str | None = None
 
     def places(self, chipset: Chipset, target: Target) -> list[Place]:
+        """Where `target` lies among the selected chips and channels of `chipset`."""
         if self.label is not None:
             _check_label(chipset, self.label)
         selection = chipset.select(*self)
@@ -59,6 +66,8 @@ def _check_label(chipset: Chipset, label: str) -> None:
 
 
 class Reading(NamedTuple):
+    """What a setting or register holds in one place."""
+
     place: Place
     label: str | None
     target: Target
@@ -68,6 +77,7 @@ class Reading(NamedTuple):
 
     @property
     def where(self) -> str:
+        """The place in words, with the user's label."""
         chip, channel = self.place
         named = channel is not None and self.label != default_label(chip, channel)
         return describe(self.place) + (f" ({printable(str(self.label))})" if named else "")
@@ -81,6 +91,7 @@ class Reading(NamedTuple):
         return f"{self.where}: {Assignment(self.target, self.value)}{bits}"
 
     def as_json(self) -> dict[str, object]:
+        """As JSON values."""
         chip, channel = self.place
         if not isinstance(self.target, Field):
             return {"chip": chip, "address": self.target, "value": self.value}
@@ -89,51 +100,63 @@ class Reading(NamedTuple):
 
 
 def name_of(target: Target) -> str:
+    """Like "gain" or "register 0x10"."""
     return target.name if isinstance(target, Field) else f"register 0x{target:02X}"
 
 
 def worded(field: Field, value: Value) -> str:
-    """The outputs are 16 wires, which a decimal number hides."""
+    """A value in words. The outputs are in hex, since they are 16 wires."""
     return f"0x{value:04X}" if field.name == "outputs" else field.format(value)
 
 
 def parse_targets(words: Sequence[str], profile: Profile) -> list[Target]:
-    """Names and addresses, with or without commas between them."""
-    if not (names := " ".join(words).replace(",", " ").split()):
+    """Names, addresses and ranges of addresses, with or without commas between them."""
+    if not (names := _close_ranges(" ".join(words)).replace(",", " ").split()):
         raise InputError("no setting is given: write a name or an address, like gain or 0x10")
-    return [parse_target(name, profile) for name in names]
+    return [target for name in names for target in _parse_word(name, profile)]
 
 
-def parse_target(word: str, profile: Profile) -> Target:
-    if re.fullmatch(r"\d.*|[a-f][\da-f]?h", word, re.IGNORECASE):
-        return parse_address(word)
+def _close_ranges(text: str) -> str:
+    """Make one word of "0x10 - 0x17". In "cmrr_trim -5" the sign stays with its number."""
+    return re.sub(r"(?<=\w) (-|–|\.\.) (?=\d)", r"\1", text)
+
+
+def _parse_word(word: str, profile: Profile) -> Sequence[Target]:
     name = plain_name(word)
+    if name in profile.declared:
+        return [profile.declared[name]]
+    if re.fullmatch(r"\d.*|[a-f][\da-f]?h([-–.:].*)?", word, re.IGNORECASE):
+        return parse_addresses(word)
     if name in profile.fields:
-        return profile.fields[name]
+        raise InputError(f"this chip has no {name}, since the profile {shown(profile.name)} leaves that out")
     if name == "rate":
         raise InputError(f"rate is no register: use {either(DIVIDERS)}, or give `biosoc record` a --rate")
     if name in HOST_SETTINGS:
         raise InputError(f"{name} is kept by the host, not by the chip: give it in a configuration file")
-    raise InputError(f"there is no setting {shown(word)}: {suggest(name, profile.fields)}")
+    raise InputError(f"there is no setting {shown(word)}: {suggest(name, profile.declared)}")
 
 
-def parse_assignments(words: Sequence[str], profile: Profile) -> list[Assignment]:
-    """Pairs like `gain 160`, `gain=160`, `bandwidth = 3 kHz` and `0x10 0x1F`."""
+def parse_assignments(words: Sequence[str], profile: Profile, *, to_write: bool = True) -> list[Assignment]:
+    """Pairs like `gain 160`, `gain=160`, `bandwidth = 3 kHz` and `0x10-0x17 0x1F`.
+
+    Unless they are `to_write`, read-only and reserved fields may be among them.
+    """
     # A comma between digits stays, to be refused: it could be a decimal one, or mark thousands.
-    rest = re.sub(r"=|(?<!\d),|,(?!\d)", " ", " ".join(words)).split()
+    rest = re.sub(r"=|(?<!\d),|,(?!\d)", " ", _close_ranges(" ".join(words))).split()
     if not rest:
         raise InputError("no setting is given: write a name and a value, like gain 160")
     assignments = []
     while rest:
-        target = parse_target(rest.pop(0), profile)
+        target, *others = _parse_word(rest.pop(0), profile)
+        if isinstance(target, Field) and to_write:
+            check_writable(target)
         if not rest:
             raise InputError(f"{name_of(target)} needs a value: {_choices(target)}")
         value = rest.pop(0)
-        if isinstance(target, Field) and target.unit and rest and _is_unit(rest[0], profile):
+        if isinstance(target, Field) and target.unit and rest and _is_unit(rest[0], target, profile):
             value += f" {rest.pop(0)}"
-        assignments.append(
-            Assignment(target, target.parse(value) if isinstance(target, Field) else parse_byte(value))
-        )
+        parsed = target.parse(value) if isinstance(target, Field) else parse_byte(value)
+        assignments += (Assignment(each, parsed) for each in (target, *others))
     return assignments
 
 
@@ -141,10 +164,10 @@ def _choices(target: Target) -> str:
     return f"choose {target.choices if isinstance(target, Field) else '0 to 255 (0xFF)'}"
 
 
-def _is_unit(word: str, profile: Profile) -> bool:
+def _is_unit(word: str, field: Field, profile: Profile) -> bool:
     return (
-        word.isalpha()
-        and word.lower().endswith(("hz", "k", "s", "sec"))
+        not word[0].isdigit()
+        and word.lower().endswith((split_unit(field.unit)[1].lower(), "k", "s", "sec"))
         and word.lower() not in profile.fields
     )
 
@@ -190,3 +213,41 @@ def write(chipset: Chipset, assignments: Sequence[Assignment], selector: Selecto
             chipset.apply(settings)
         else:
             chipset.bank.write(pokes)
+            _warn_of_unverified(chipset.profile, pokes)
+
+
+def _warn_of_unverified(profile: Profile, writes: Sequence[Write]) -> None:
+    """Bits that hold no value are written as the user says, but cannot be read back."""
+    at_reset = profile.reset_registers()
+    for address, value in dict.fromkeys((address, value) for _, address, value in writes):
+        if bits := (value ^ at_reset[address]) & ~(profile.held[address] | profile.self_clearing[address]):
+            log.warning(
+                "bits 0x%02X of register 0x%02X are read-only or reserved, so the chip may have ignored them",
+                *(bits, address),
+            )
+
+
+def reset(chipset: Chipset, targets: Sequence[Target], selector: Selector) -> int:
+    """Write the profile's reset values, and return how many registers changed.
+
+    Without `targets` it resets all registers of the selected chips, or all settings of the selected channels.
+    """
+    profile = chipset.profile
+    for field in (target for target in targets if isinstance(target, Field)):
+        check_writable(field)
+    if not targets and selector[1:] == (None, None):
+        targets = range(REGISTERS)
+    elif not targets:
+        targets = [
+            field for field in profile.declared.values() if field.per_channel and len(field.sharing(0)) == 1
+        ]
+    placed = [(target, place) for target in targets for place in selector.places(chipset, target)]
+    old = read_images(chipset.bank, sorted({chip for _, (chip, _) in placed}))
+    new = {chip: bytearray(image) for chip, image in old.items()}
+    for target, (chip, channel) in placed:
+        if isinstance(target, Field):
+            target.write_reset(new[chip], channel)
+        else:
+            new[chip][target] = profile.reset_registers()[target]
+    chipset.restore({chip: bytes(image) for chip, image in new.items()})
+    return sum(len(profile.differences(old[chip], new[chip])) for chip in old)

@@ -197,7 +197,7 @@ class Chipset:
             for part in self.profile.fields[name].locate(channel)
         ]
         cells = sorted(set(cells))
-        images = {chip: bytearray(REGISTERS) for chip, _ in cells}
+        images = {chip: bytearray(REGISTERS) for chip, _ in names}
         for (chip, address), value in zip(cells, self.bank.read(cells) if cells else (), strict=True):
             images[chip][address] = value
         return images

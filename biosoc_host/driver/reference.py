@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Iterator, Sequence
 
 from biosoc_host.errors import InputError
+from firmware_protocol.codes import CodeRun
 from firmware_protocol.configport import REGISTERS
 from firmware_protocol.dataport import CHANNELS
 from firmware_protocol.fields import Access, BitRange, Field
@@ -137,14 +138,44 @@ def _paragraph(field: Field) -> str:
 
 
 def _encoding(field: Field) -> Iterator[str]:
-    runs = list(field.encoding.runs())
-    for first, last, first_code, last_code in runs[:_MOST_RUNS]:
+    runs = _joined(list(field.encoding.runs()))
+    for (first, last, first_code, last_code), step in runs[:_MOST_RUNS]:
         if first_code == last_code:
             yield f"{field.format(first)} (code {first_code})"
         else:
-            yield f"{first} to {field.format(last)} (codes {first_code} to {last_code})"
+            steps = f" in steps of {step:g}" * (step != 1)
+            yield f"{first} to {field.format(last)}{steps} (codes {first_code} to {last_code})"
     if len(runs) > _MOST_RUNS:
-        yield f"and so on to {field.format(runs[-1].last)} (code {runs[-1].last_code})"
+        yield f"and {len(runs) - _MOST_RUNS} more, which --json lists"
+
+
+def _joined(runs: list[CodeRun]) -> list[tuple[CodeRun, float]]:
+    """Each run with its step, after joining five or more single values that rise evenly with their codes."""
+
+    def rise(index: int) -> float | None:
+        before, run = runs[index - 1 : index + 1]
+        if (
+            isinstance(before.first, str)
+            or isinstance(run.last, str)
+            or run.last_code != before.first_code + 1
+        ):
+            return None
+        return round(run.last - before.first, 9)
+
+    joined: list[tuple[CodeRun, float]] = []
+    start = 0
+    while start < len(runs):
+        end = start + 1
+        step = rise(end) if end < len(runs) else None
+        while step and end < len(runs) and rise(end) == step:
+            end += 1
+        if not step or end - start < 5:
+            end, step = start + 1, 1
+        joined.append(
+            (runs[start]._replace(last=runs[end - 1].last, last_code=runs[end - 1].last_code), step)
+        )
+        start = end
+    return joined
 
 
 def _holds(profile: Profile, address: int) -> str:

@@ -36,6 +36,8 @@ _WORD = re.compile(r"""["“„][^"“”]*["”“]|'[^']*'|#.*|[^\s#=]+""")
 
 @dataclass(frozen=True)
 class Step:
+    """One checked line of a script."""
+
     line: int
     command: str
     selector: Selector = Selector()  # noqa: RUF009 (it is immutable)
@@ -71,15 +73,19 @@ class Step:
 
 @dataclass(frozen=True)
 class Script:
+    """A script whose names and values have been checked."""
+
     name: str
     steps: Sequence[Step]
 
     @classmethod
     def load(cls, path: PathLike, profile: Profile) -> Self:
+        """The script in the file at `path`, for a chip with this `profile`."""
         return cls.parse(read_text(path, "script"), profile, f"script {path}")
 
     @classmethod
     def parse(cls, text: str, profile: Profile, name: str = "the script") -> Self:
+        """The script in `text`, which `name` names in messages."""
         lines = text.rstrip().split("\n")
         if len(lines) > MAX_LINES:
             raise InputError(f"{name} has {len(lines)} lines: the limit is {MAX_LINES}")
@@ -143,7 +149,7 @@ def _parse_step(line: int, words: list[str], profile: Profile) -> Step:
         return Step(line, command, seconds=seconds)
     arguments, selector = _split_selector(words[1:])
     if command != "get":
-        assignments = access.parse_assignments(arguments, profile)
+        assignments = access.parse_assignments(arguments, profile, to_write=command == "set")
         return Step(line, command, selector, [target for target, _ in assignments], assignments)
     return Step(line, command, selector, access.parse_targets(arguments, profile))
 

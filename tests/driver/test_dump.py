@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from biosoc_host.driver import dump
+from biosoc_host.driver import dump, dump_reader
 from biosoc_host.errors import InputError
 from firmware_protocol.profile import default_profile
 
@@ -26,7 +26,7 @@ def contents(chips):
 
 def test_sixteen_chips_come_back_from_either_format():
     for text in (dumped(range(16)).toml(), dumped(range(16)).json()):
-        assert dump.parse(text, PROFILE) == contents(range(16))
+        assert dump_reader.parse(text, PROFILE) == contents(range(16))
 
 
 def test_the_file_is_plain_toml():
@@ -39,12 +39,12 @@ def test_the_file_is_plain_toml():
 def test_a_dump_survives_a_windows_editor(tmp_path, form, encoding):
     text = getattr(dumped([2]), form)().replace("\n", "\r\n").replace("  ", "\t")
     (tmp_path / "dump").write_bytes(text.encode(encoding))
-    assert dump.load(tmp_path / "dump", PROFILE) == contents([2])
+    assert dump_reader.load(tmp_path / "dump", PROFILE) == contents([2])
 
 
 def test_a_dump_cut_down_and_typed_by_hand():
     text = HEADING.upper() + "[CHIP.0-1]\n0X10 = 1Fh\n17 = 0b101\n12h\t=\t7"
-    assert dump.parse(text, PROFILE) == {chip: {0x10: 0x1F, 0x11: 5, 0x12: 7} for chip in (0, 1)}
+    assert dump_reader.parse(text, PROFILE) == {chip: {0x10: 0x1F, 0x11: 5, 0x12: 7} for chip in (0, 1)}
 
 
 @pytest.mark.parametrize(
@@ -67,18 +67,18 @@ def test_a_dump_cut_down_and_typed_by_hand():
 )
 def test_a_wrong_file_is_explained(text, message):
     with pytest.raises(InputError, match=message):
-        dump.parse(text, PROFILE)
+        dump_reader.parse(text, PROFILE)
 
 
 def test_an_edit_to_the_decoded_settings_is_not_silently_ignored():
     document = json.loads(dumped([0]).json())
     document["chip"]["0"]["settings"]["decimation"] += 1
     with pytest.raises(InputError, match="decimation disagrees with the registers"):
-        dump.parse(json.dumps(document), PROFILE)
+        dump_reader.parse(json.dumps(document), PROFILE)
 
 
 def test_another_profile_is_mentioned(caplog):
-    dump.parse(HEADING.replace("assumed", "rev B") + "[chip.0]\n1 = 1", PROFILE)
+    dump_reader.parse(HEADING.replace("assumed", "rev B") + "[chip.0]\n1 = 1", PROFILE)
     assert "saved under the profile 'rev B'" in caplog.text
 
 
@@ -109,4 +109,4 @@ def test_any_json_is_loaded_or_refused(chips):
         {"format": "biosoc-registers", "format_version": 1, "profile": "assumed", "chip": chips}
     )
     with suppress(InputError):
-        assert all(len(values) == 100 for values in dump.parse(text, PROFILE).values())
+        assert all(len(values) == 100 for values in dump_reader.parse(text, PROFILE).values())
