@@ -28,6 +28,12 @@ class Parsed(click.ParamType):  # type: ignore[type-arg]  # It is generic only i
             self.fail(with_flags(str(error)), param, ctx)
 
 
+def _whole_or_fractional(value: Any) -> float:
+    number = parse_number(value)
+    return int(number) if number.is_integer() else number
+
+
+NUMBER = Parsed("n", _whole_or_fractional)
 DURATION = Parsed("time", parse_duration)
 HERTZ = Parsed("hz", lambda value: parse_number(value, "Hz"))
 INTEGER = Parsed("n", parse_integer)
@@ -60,7 +66,7 @@ addresses = click.option(
 force = click.option("--force", is_flag=True, help="Overwrite the output if it exists.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 rate = click.option("--rate", type=HERTZ, help="The sample rate, like 500 or 25k.")
-gain = click.option("--gain", type=INTEGER, help="The gain of every channel.")
+gain = click.option("--gain", type=NUMBER, help="The gain of every channel.")
 
 connection = together(device, config, profile, addresses)
 """Gives `device`, `config`, `profile` and `addresses`: the arguments of `biosoc_host.connect`."""

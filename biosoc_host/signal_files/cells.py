@@ -66,7 +66,7 @@ class Table:
         while start < len(self._text):
             # A short row is filled up to the full width, so a wide table needs smaller pieces.
             end = _line_end(self._text, start + min(_PIECE, 16 * _PIECE // self.width))
-            text = self._text[start:end]
+            text = _without_needless_quotes(self._text[start:end], self._separator)
             count = text.count("\n") + 1
             if unusual.search(text):
                 yield self._line_by_line(text, line)
@@ -102,6 +102,11 @@ def _plain_row(separator: str, width: int) -> str:
         return rf" *[^\s#%]\S*(?: +\S+){{{width - 1}}} *"
     mark = re.escape(separator)
     return rf' *[^\s#%"{mark}][^\n"{mark}]*(?:{mark}[^\n"{mark}]*){{{width - 1}}}'
+
+
+def _without_needless_quotes(text: str, separator: str) -> str:
+    needed = '"' in text and '"' in re.sub(f'"[^"\n{re.escape(separator)}]*"', "", text)
+    return text if needed else text.replace('"', "")
 
 
 def _line_end(text: str, position: int) -> int:

@@ -67,18 +67,24 @@ def place_rows(times: Floats, lines: NDArray[np.int32], notes: list[str]) -> tup
         if len(usual) and usual.min() > 0.65 * usual.mean() > 0:
             rows[1:] = np.cumsum(np.maximum(np.rint(steps / usual.mean()), 1))
         else:
-            _skip_lasting_delays(rows, times / period)
+            rough = _rows_by_lasting_delays(times / period)
+            rows = _rows_by_lasting_delays(times / _fitted_period(times, rough))
             notes.append(
                 f"its times vary by {_spread(times, rows) * 1e3:.2g} ms: its rows are played evenly spaced"
             )
-    centred = rows - rows.mean()
-    period = float(np.dot(centred, times) / np.dot(centred, centred))
-    if not min(period, times[-1]) > 0:
-        raise InputError(f"the time does not increase up to line {lines[-1]}: {HOW_TO_GIVE_RATE}")
+    period = _fitted_period(times, rows)
     exact = 1 / period
     slack = exact * (_spread(times, rows) / times[-1] * min(1, 10 / len(rows) ** 0.5) + 1e-9)
     rounded = (round(exact, places) for places in range(7))
     return next((rate for rate in rounded if rate and abs(rate - exact) <= slack), exact), rows
+
+
+def _fitted_period(times: Floats, rows: Floats) -> float:
+    centred = rows - rows.mean()
+    period = float((centred * times).sum() / (centred * centred).sum())
+    if not min(period, times[-1]) > 0:
+        raise InputError(f"its times do not increase: {HOW_TO_GIVE_RATE}")
+    return period
 
 
 def _spread(times: Floats, rows: Floats) -> float:
@@ -86,10 +92,11 @@ def _spread(times: Floats, rows: Floats) -> float:
     return float(np.ptp(times - rows * (times[-1] / rows[-1])))
 
 
-def _skip_lasting_delays(rows: Floats, periods: Floats) -> None:
-    """Move `rows` on wherever their times, in `periods`, become later and stay so. Jitter does not last."""
+def _rows_by_lasting_delays(periods: Floats) -> Floats:
+    """The row of each time, given in `periods`. Rows are missing where times become later and stay so."""
     from scipy.signal import find_peaks
 
+    rows = np.arange(len(periods), dtype=np.float64)
     lag = min(_WINDOW, len(rows) // 8 + 1)
     jitter = np.percentile(np.abs(periods[lag:] - periods[:-lag] - lag), 60)
     after = np.arange(1, len(rows))
@@ -100,7 +107,8 @@ def _skip_lasting_delays(rows: Floats, periods: Floats) -> None:
         delay = (sums[end] - sums[after]) / (end - after) - (sums[after] - sums[first]) / (after - first)
         gaps = find_peaks(np.pad(np.where(delay > least, delay, 0), 1), distance=_WINDOW)[0]
         if not len(gaps):
-            return
+            break
         missing = np.zeros(len(rows))
         missing[gaps] = np.rint(delay[gaps - 1])
         rows += np.cumsum(missing)
+    return rows
