@@ -55,10 +55,8 @@ def open_port(address: str, profile: Profile) -> Port:
     from biosoc_host.emulator.port import EmulatorPort
 
     options = Options.parse(address)
-    if not (options.usb or options.usb_fault):
+    if not (options.usb or options.usb_fault or options.usb_delay):
         return EmulatorPort(options, profile, address)
     from biosoc_host.emulator.usb import open_virtual_usb
 
-    port = open_virtual_usb(options, profile)
-    port.name = address
-    return port
+    return open_virtual_usb(options, profile, address)

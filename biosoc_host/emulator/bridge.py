@@ -47,7 +47,7 @@ class EmulatedBridge:
         self._replies: list[tuple[int, int, bytes]] = []
         self._sequence = self._answers = 0
         self._frame_seconds = 1.0
-        self._last_byte = self._last_data = now
+        self._last_byte = now
         self.now = now
         self.fifo = Fifo(chips, faults, options.fifo)
         self.stream = 0
@@ -88,27 +88,42 @@ class EmulatedBridge:
     def bytes_per_second(self) -> float:
         return self.fifo.bytes_per_frame / self._frame_seconds if self.stream else 0.0
 
-    def next_output(self, gather: float) -> float:
-        """When there will be something to send, if records are gathered for `gather` seconds."""
-        due = self._commands[0][0] if self._commands else math.inf
-        if self.stream:
-            frame = max(self.fifo.frames, self.frames_begun(self._last_data + gather) - 1)
-            due = min(due, self.frame_time(frame), self._last_data + max(gather, self._heartbeat))
-        return due
+    def time_of_level(self, size: int) -> float:
+        """When `size` bytes will wait in the FIFO, if none leave."""
+        if (missing := size - len(self.fifo.records)) <= 0:
+            return self.now
+        per_frame = self.fifo.bytes_per_frame
+        return self.frame_time(self.fifo.frames + (missing - 1) // per_frame) if per_frame else math.inf
 
-    def run(self, until: float, drained: float) -> None:
-        """Let time pass. Meanwhile the host takes `drained` bytes."""
-        while self._commands and self._commands[0][0] <= until:
+    @property
+    def next_command(self) -> float:
+        """When the next command will be done."""
+        return self._commands[0][0] if self._commands else math.inf
+
+    def run(self, until: float, horizon: float, unsent: int) -> None:
+        """Let time pass, with `unsent` bytes of a frame still taking room in the FIFO.
+
+        The caller promises to run on to `horizon` before it changes anything, so packets can be made at once.
+        """
+        while self.next_command <= until:
+            self._stream_until(self._last_undisturbed(), horizon, unsent)
             due, command = self._commands.popleft()
-            # A sync acts on the frame that is about to begin.
-            self._stream_until(due - self._frame_seconds / 2 if command.kind == Kind.SYNC else due, drained)
+            self.fifo.discard_prepared()
             self._answer(command)
-        self._stream_until(until, drained)
+            self.now = max(self.now, due)
+        self._stream_until(until, horizon, unsent)
 
-    def _stream_until(self, time: float, drained: float) -> None:
+    def _last_undisturbed(self) -> float:
+        """Up to when the next command changes nothing. A sync acts on the frame that is about to begin."""
+        if self._commands and self._commands[0][1].kind == Kind.SYNC and self.stream:
+            return self.next_command - self._frame_seconds / 2
+        return self.next_command
+
+    def _stream_until(self, time: float, horizon: float, unsent: int) -> None:
         elapsed, self.now = time - self.now, max(self.now, time)
         if self.stream:
-            self.fifo.run(self.frames_begun(self.now), drained)
+            ahead = self.frames_begun(min(horizon, self._last_undisturbed()))
+            self.fifo.run(self.frames_begun(time), ahead, unsent)
         elif self._chips.analog and elapsed > 0:
             self._chips.analog.idle(elapsed)
 
@@ -160,39 +175,30 @@ class EmulatedBridge:
         if not (start.stream and start.period and source_exists and settings.valid):
             return False
         self.stream, self.flush_seconds = start.stream, settings.flush_ms / 1000
-        self.started = self._last_data = self.now
+        self.started = self.now
         self._frame_seconds = start.period / self._hello.source_clock / (1 + self._options.drift * 1e-6)
         self.fifo.start(start)
         return True
 
-    def transmit(self, limit: int) -> bytes:
-        """The frames that are ready, until they fill `limit` bytes."""
-        frames = []
-        for kind, sequence, body in self._replies:
-            self._answers = sequence
-            frames.append(self._frame(kind, body))
-        self._replies.clear()
-        if self.fifo.triggers:
-            frames.append(self._frame(Kind.TRIGGER, b"".join(entry.pack() for entry in self.fifo.triggers)))
-            self.fifo.triggers.clear()
-        while self.stream and limit > 0 and (self.fifo.records or self._heartbeat_is_due()):
-            frames.append(self._frame(Kind.DATA, self.fifo.take(messages.MAX_RECORDS * RECORD_BYTES)))
-            limit -= len(frames[-1])
-            self._last_data = self.now
-        return b"".join(frames)
-
-    def forward(self, limit: int) -> bytes:
-        """The bare packets, as a board without our link protocol sends them."""
-        self._last_data = self.now
-        records = np.frombuffer(self.fifo.take((limit // PACKET_BYTES + 1) * RECORD_BYTES), np.uint8)
-        return records.reshape(-1, RECORD_BYTES)[:, -PACKET_BYTES:].tobytes()
-
     @property
-    def _heartbeat(self) -> float:
-        return max(self.flush_seconds, messages.HEARTBEAT_SECONDS)
+    def has_reply(self) -> bool:
+        return bool(self._replies)
 
-    def _heartbeat_is_due(self) -> bool:
-        return self.now >= self._last_data + self._heartbeat
+    def reply_frame(self) -> bytes:
+        kind, self._answers, body = self._replies.pop(0)
+        return self._frame(kind, body)
+
+    def trigger_frame(self) -> bytes:
+        entries, self.fifo.triggers = self.fifo.triggers, []
+        return self._frame(Kind.TRIGGER, b"".join(entry.pack() for entry in entries))
+
+    def data_frame(self) -> bytes:
+        return self._frame(Kind.DATA, self.fifo.take(messages.MAX_RECORDS * RECORD_BYTES))
+
+    def bare_packets(self) -> bytes:
+        """The oldest packets, as a board without our link protocol sends them."""
+        records = np.frombuffer(self.fifo.take(messages.MAX_RECORDS * RECORD_BYTES), np.uint8)
+        return records.reshape(-1, RECORD_BYTES)[:, -PACKET_BYTES:].tobytes()
 
     def _frame(self, kind: int, body: bytes | bytearray) -> bytes:
         fifo = self.fifo

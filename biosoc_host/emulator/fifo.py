@@ -1,5 +1,7 @@
 """The streaming half of the emulated bridge: it counts frames and queues stamped packets."""
 
+from collections import deque
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,10 +12,14 @@ from firmware_protocol.messages import RECORD_BYTES, Source, Start, Trigger
 
 _PIECE_PACKETS = 8192
 """Packets made at a time, so that memory stays small after a long pause."""
+_RAMP_PACKETS = 1024
+"""The ramp has no state, so at least this many of its packets are made at a time, even ahead of the clock."""
 _TRIGGER_QUEUE = 256
 
 
 class Fifo:
+    """`records` is what the FIFO holds. Packets are prepared in batches, but enter only as their frames begin."""
+
     def __init__(self, chips: Chips, faults: Faults, size: int) -> None:
         self._chips, self._faults, self._size = chips, faults, size - size % RECORD_BYTES
         self._start = Start(0, Source.CHIPS, 0, 1)
@@ -23,6 +29,14 @@ class Fifo:
         self.records = bytearray()
         self.triggers: list[Trigger] = []
         self.frames = self.sync = self.dropped = self.high_water = self.trigger_count = 0
+        self._trigger_frames: deque[int] = deque()
+        self.discard_prepared()
+
+    def discard_prepared(self) -> None:
+        """Call this when anything changes that packets depend on."""
+        self._prepared_to = self.frames
+        self._stamps = np.empty(0, np.int64)
+        self._prepared = memoryview(b"")
 
     def start(self, start: Start) -> None:
         self._start = start
@@ -40,19 +54,45 @@ class Fifo:
         from_chips = self._start.source == Source.CHIPS
         return RECORD_BYTES * (self._chips.packets_per_frame if from_chips else self._start.ramp_chips)
 
-    def run(self, frames: int, drained: float) -> None:
-        """Go on until `frames` have begun. Meanwhile the host takes `drained` bytes, which need no room."""
-        per_frame = max(self.bytes_per_frame, RECORD_BYTES)
-        while (rows := frames - self.frames) > 0:
-            room = min(self._size + drained - len(self.records), 2**62)
-            if room < RECORD_BYTES:
-                self._note_triggers(self._chips.skip(rows))
-                self.dropped += rows * self.bytes_per_frame // RECORD_BYTES
+    def run(self, frames: int, horizon: int, unsent: int) -> None:
+        """Go on until `frames` have begun, with `unsent` bytes less room. Nothing changes before `horizon`."""
+        while self.frames < frames:
+            room = max(self._size - unsent - len(self.records), 0) // RECORD_BYTES
+            if self.frames < self._prepared_to:
+                self._admit(min(frames, self._prepared_to), room)
+                self.high_water = max(self.high_water, min(len(self.records) + unsent, self._size))
+            elif room:
+                self._prepare(max(frames, horizon) - self.frames)
             else:
-                rows = min(rows, int(room // per_frame) + 1, _PIECE_PACKETS * RECORD_BYTES // per_frame)
-                self._queue(*self._packets(rows), int(room // RECORD_BYTES))
-            self.frames += rows
-        self.high_water = max(self.high_water, min(len(self.records), self._size))
+                self._skip(frames - self.frames)
+        while self._trigger_frames and self._trigger_frames[0] < self.frames:
+            frame = self._trigger_frames.popleft()
+            if len(self.triggers) < _TRIGGER_QUEUE:
+                self.triggers.append(Trigger(frame, self.trigger_count % 2**16, rose=1))
+            self.trigger_count += 1
+
+    def _prepare(self, rows: int) -> None:
+        per_frame = max(self.bytes_per_frame // RECORD_BYTES, 1)
+        if not self._chips.analog:
+            rows = max(rows, _RAMP_PACKETS // per_frame)
+        rows = min(rows, _PIECE_PACKETS // per_frame)
+        self._stamps, words = self._packets(rows)
+        records = np.empty((len(words), 1 + dataport.PACKET_WORDS), dataport.WORD)
+        records[:, 0] = self._stamps & 0xFFFFFFFF
+        records[:, 1:] = words
+        self._prepared, self._prepared_to = records.reshape(-1).view(np.uint8).data, self.frames + rows
+
+    def _admit(self, frames: int, room: int) -> None:
+        count = int(self._stamps.searchsorted(frames))
+        self.records += self._prepared[: min(count, room) * RECORD_BYTES]
+        self.dropped += max(count - room, 0)
+        self._stamps, self._prepared = self._stamps[count:], self._prepared[count * RECORD_BYTES :]
+        self.frames = frames
+
+    def _skip(self, rows: int) -> None:
+        self._note_triggers(self._chips.skip(rows))
+        self.dropped += rows * self.bytes_per_frame // RECORD_BYTES
+        self.frames = self._prepared_to = self.frames + rows
 
     def _packets(self, rows: int) -> tuple[NDArray[np.int64], NDArray[np.uint32]]:
         if self._start.source == Source.CHIPS:
@@ -63,18 +103,8 @@ class Fifo:
         words = dataport.pack(addresses, frames - self.sync, dataport.ramp(addresses, self.frames, rows))
         return np.repeat(frames, len(addresses)), words.reshape(-1, dataport.PACKET_WORDS)
 
-    def _queue(self, stamps: NDArray[np.int64], words: NDArray[np.uint32], room: int) -> None:
-        records = np.empty((min(len(words), room), 1 + dataport.PACKET_WORDS), dataport.WORD)
-        records[:, 0] = stamps[:room] & 0xFFFFFFFF
-        records[:, 1:] = words[:room]
-        self.records += records.data
-        self.dropped += len(words) - len(records)
-
     def _note_triggers(self, offsets: list[int]) -> None:
-        for offset in offsets:
-            if len(self.triggers) < _TRIGGER_QUEUE:
-                self.triggers.append(Trigger(self.frames + offset, self.trigger_count % 2**16, rose=1))
-            self.trigger_count += 1
+        self._trigger_frames.extend(self.frames + offset for offset in offsets)
 
     def take(self, size: int) -> bytearray:
         taken = self.records[:size]

@@ -142,6 +142,7 @@ class Options:
     )
     edge: str = _key("any", _word("any", "rising", "falling"), "It works only when sampled on this edge")
     profile: str | None = _key(None, str, "A profile that the chips follow, whatever the host's says")
+    usb_delay: float = _key(0.0, _within(0, 1, parse_duration), "Seconds by which USB reports each read late")
     usb_fault: str = _key("", plain_name, "A fault of the virtual FT232H; see the hardware page")
 
     @classmethod

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from biosoc_host.emulator.board import EmulatedBoard
 from biosoc_host.emulator.options import Options
-from biosoc_host.emulator.port import EmulatorPort
 from biosoc_host.emulator.usb_backend import Socket, VirtualBus
 from biosoc_host.emulator.usb_chip import Board
 from biosoc_host.errors import InputError
@@ -26,20 +26,24 @@ FAULTS: dict[str, dict[str, Any]] = {
     "unplug": {"failure": errno.ENODEV},
     "io": {"failure": errno.EIO},
     "fpga": {"board": Board(fpga_loaded=False)},
+    "memory": {"memory": 1 << 20},
     "fullspeed": {"board": Board(packet=64)},
 }
 """The values of `usb_fault`, and how each changes the `Socket`."""
 
 
 class VirtualUsbPort(FtdiPort):
+    """The real transport, on a virtual bus whose one `socket` leads to the `emulator`."""
+
     emulated = True
 
-    def __init__(self, emulator: EmulatorPort, socket: Socket) -> None:
+    def __init__(self, emulator: EmulatedBoard, socket: Socket) -> None:
         self.emulator = emulator
         super().__init__("ftdi://ftdi:232h/1", VirtualBus(socket))
         self.name = emulator.name
         self.realtime = emulator.realtime
         self.notes = (*emulator.notes, *self.notes)
+        self.trigger_names = emulator.trigger_names
 
     def clock(self) -> float:
         return self.emulator.clock()
@@ -47,16 +51,18 @@ class VirtualUsbPort(FtdiPort):
     def stimulate(self, stimulus: Mapping[str, Any]) -> None:
         self.emulator.stimulate(stimulus)
 
-    def close(self) -> None:
-        super().close()
-        self.emulator.close()
 
-
-def open_virtual_usb(options: Options, profile: Profile) -> Port:
+def virtual_socket(options: Options, emulator: EmulatedBoard) -> Socket:
+    """A socket with the `emulator`'s board in it, and the USB faults of `options`."""
     fault = options.usb_fault.lower()
     if fault and fault not in FAULTS:
         raise InputError(f"usb_fault {shown(options.usb_fault)} is unknown: choose {', '.join(FAULTS)}")
-    if fault == "fpga":  # With no gateware it is no forwarding board either.
+    return Socket(emulator, delay=options.usb_delay, **FAULTS.get(fault, {}))
+
+
+def open_virtual_usb(options: Options, profile: Profile, name: str = "emu") -> Port:
+    """The port of an `emu:` address called `name` that asks for USB."""
+    if options.usb_fault.lower() == "fpga":  # With no gateware it is no forwarding board either.
         options = replace(options, link=True)
-    emulator = EmulatorPort(options, profile)
-    return VirtualUsbPort(emulator, Socket(emulator, **FAULTS.get(fault, {})))
+    emulator = EmulatedBoard(options, profile, name)
+    return VirtualUsbPort(emulator, virtual_socket(options, emulator))

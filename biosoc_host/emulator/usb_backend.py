@@ -1,25 +1,31 @@
 """A pyusb backend with virtual FTDI chips on it. It fails as libusb 1 does on Linux."""
 
 import errno
+import math
 from array import array
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import count
 from types import SimpleNamespace
+from typing import Any
 
+import numpy as np
 import usb.backend
 import usb.core
+from numpy.typing import NDArray
 from usb.backend import libusb1
 
 from biosoc_host.emulator import usb_descriptors as descriptors
 from biosoc_host.emulator.usb_chip import Board, Fpga, FtdiChip, StallError
+from biosoc_host.emulator.usb_pipe import STATUS, Ended
 from biosoc_host.errors import DisconnectedError
+from biosoc_host.transport.read_queue import Completion
 
 _GET_DESCRIPTOR = (0x80, 6)
 _VENDOR_REQUESTS = (0x40, 0xC0)
-_BULK_IN, _BULK_OUT = 0x81, 0x02
-"""Those of channel A."""
+_BULK_OUT = 0x02
+"""That of channel A."""
 _FAILURES = {
     errno.EACCES: ("Access denied (insufficient permissions)", libusb1.LIBUSB_ERROR_ACCESS),
     errno.ENODEV: ("No such device (it may have been disconnected)", libusb1.LIBUSB_ERROR_NO_DEVICE),
@@ -28,6 +34,7 @@ _FAILURES = {
     errno.ETIMEDOUT: ("Operation timed out", libusb1.LIBUSB_ERROR_TIMEOUT),
     errno.EOVERFLOW: ("Overflow", libusb1.LIBUSB_ERROR_OVERFLOW),
     errno.EPIPE: ("Pipe error", libusb1.LIBUSB_ERROR_PIPE),
+    errno.ENOMEM: ("Insufficient memory", libusb1.LIBUSB_ERROR_NO_MEM),
     errno.EIO: ("Input/Output Error", libusb1.LIBUSB_ERROR_IO),
 }
 
@@ -52,6 +59,10 @@ class Socket:
     """Another program has claimed it."""
     failure: int | None = None
     """The errno with which all transfers fail, except those of descriptors."""
+    delay: float = 0.0
+    """Seconds until the system reports that a read has ended."""
+    memory: int = 16 << 20
+    """Bytes that the system allows for queued transfers."""
 
 
 @dataclass(eq=False)
@@ -65,6 +76,16 @@ class _Attached:
     gone: bool = False
     kernel_driver: bool = True
     owner: "_Handle | None" = None
+
+    @property
+    def unplugged(self) -> bool:
+        self.gone |= not self.socket.plugged or self.socket.fpga.pulled
+        return self.gone
+
+    @property
+    def failure(self) -> int | None:
+        """The errno with which its transfers fail."""
+        return errno.ENODEV if self.unplugged else self.socket.failure
 
 
 @dataclass(eq=False)
@@ -90,7 +111,7 @@ class VirtualBus(usb.backend.IBackend):  # type: ignore[misc]
                     socket.fpga.reopen()
                     address = 2 + next(self._addresses) % 126
                     self._attached[number] = _Attached(
-                        socket, number, address, FtdiChip(socket.board, socket.fpga)
+                        socket, number, address, FtdiChip(socket.board, socket.fpga, socket.delay)
                     )
         return list(self._attached.values())
 
@@ -176,19 +197,90 @@ class VirtualBus(usb.backend.IBackend):  # type: ignore[misc]
             return _unless_timed_out(chip.accept(data.tobytes()) if ep == _BULK_OUT else 0)
 
     def bulk_read(self, handle: _Handle, ep: int, intf: int, buffer: "array[int]", timeout: int) -> int:
-        packets = -(-len(buffer) // handle.device.socket.board.packet)
+        fpga, packet = handle.device.socket.fpga, handle.device.socket.board.packet
+        deadline = fpga.clock() + (timeout / 1000 or math.inf)
         with _transfer(handle.device) as chip:
-            sent = chip.send(packets, timeout / 1000 or float("inf")) if ep == _BULK_IN else b""
-            return _unless_timed_out(_fill(buffer, sent))
+            chip.pipe.submit(0, -(-len(buffer) // packet), fpga.clock())
+            while not (ended := chip.pipe.reap(fpga.clock())):
+                fpga.wait(deadline, chip.pipe)
+                if fpga.pulled:
+                    raise DisconnectedError
+                if fpga.clock() >= deadline:
+                    chip.pipe.cancel(0)
+            received = np.empty(len(buffer) + packet, np.uint8)
+            length = _add_status(ended[0], received, packet)
+            return _unless_timed_out(_fill(buffer, received[:length].tobytes()))
+
+    def transfers(self, device: Any, endpoint: int, buffers: NDArray[np.uint8]) -> "VirtualTransfers":
+        """What stands in for `LibusbTransfers`."""
+        return VirtualTransfers(device._ctx.managed_open().device, buffers)
+
+
+class VirtualTransfers:
+    """The asynchronous reads of channel A of a `device`, one for each row of `buffers`."""
+
+    def __init__(self, device: _Attached, buffers: NDArray[np.uint8]) -> None:
+        self._device, self._buffers = device, buffers
+        self._socket, self._pipe = device.socket, device.chip.pipe
+        self._queued: dict[int, None] = {}
+        """The slots that the system has, in order."""
+
+    def submit(self, slot: int) -> None:
+        socket, size = self._socket, self._buffers.shape[1]
+        if code := self._device.failure:
+            raise _failure(code)
+        if (len(self._queued) + 1) * size > socket.memory:
+            raise _failure(errno.ENOMEM)
+        self._pipe.submit(slot, size // socket.board.packet, socket.fpga.clock())
+        self._queued[slot] = None
+
+    def cancel(self, slot: int) -> None:
+        self._pipe.cancel(slot)
+
+    def reap(self, timeout: float) -> list[Completion]:
+        fpga = self._socket.fpga
+        if not self._device.failure:
+            fpga.wait(fpga.clock() + timeout, self._pipe)
+        if not (code := self._device.failure):
+            return [self._complete(ended, None) for ended in self._pipe.reap(fpga.clock())]
+        sound = [self._complete(ended, None) for ended in self._pipe.reap(math.inf)]
+        for slot in reversed(self._queued):
+            self._pipe.cancel(slot)
+        return sound + [self._complete(ended, _failure(code)) for ended in self._pipe.reap(math.inf)]
+
+    def interrupt(self) -> None:
+        self._socket.fpga.wake()
+
+    def free(self) -> None:
+        if self._queued:
+            raise RuntimeError(f"{len(self._queued)} transfers were freed while the system still had them")
+
+    def _complete(self, ended: Ended, error: OSError | None) -> Completion:
+        del self._queued[ended.slot]
+        length = _add_status(ended, self._buffers[ended.slot], self._socket.board.packet)
+        return Completion(ended.slot, length, error)
+
+
+def _add_status(ended: Ended, buffer: NDArray[np.uint8], packet: int) -> int:
+    """Put a transfer's packets into `buffer`, and return their length."""
+    size = packet - len(STATUS)
+    full = len(ended.data) // size
+    if full:
+        packets = buffer[: full * packet].reshape(full, packet)
+        packets[:, : len(STATUS)] = tuple(STATUS)
+        packets[:, len(STATUS) :] = np.frombuffer(ended.data, np.uint8, full * size).reshape(full, size)
+    last = STATUS + ended.data[full * size :] if ended.short else b""
+    buffer.data[full * packet : full * packet + len(last)] = last
+    return full * packet + len(last)
 
 
 @contextmanager
 def _on(device: _Attached) -> Iterator[None]:
     """An operation that fails if the device has been pulled, before or meanwhile."""
     try:
-        if device.gone or not device.socket.plugged:
+        device.socket.fpga.wait(-math.inf)
+        if device.unplugged:
             raise DisconnectedError
-        device.socket.fpga.write(b"")
         yield
     except DisconnectedError:
         device.gone = True

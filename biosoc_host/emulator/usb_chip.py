@@ -7,12 +7,7 @@ import time
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
-BUFFER_BYTES = 1024
-"""In each direction."""
-STATUS = b"\x32\x60"
-"""Modem and line status, at the head of every packet."""
+from biosoc_host.emulator.usb_pipe import BUFFER_BYTES, BYTES_PER_SECOND, Pipe
 
 RESET, SET_FLOW_CONTROL, SET_LATENCY, GET_LATENCY, SET_BIT_MODE, READ_EEPROM = 0, 2, 9, 10, 11, 0x90
 PURGE_TO_FPGA, PURGE_TO_HOST = 1, 2
@@ -22,12 +17,27 @@ RESET_SECONDS = 0.01
 
 
 class Fpga(Protocol):
-    """What is wired to the chip's FIFO pins. All but `clock` raise `DisconnectedError` while unplugged."""
+    """What is wired to the chip's FIFO pins. Its time passes only in `wait` and `write`."""
 
-    def read(self, timeout: float, limit: int) -> bytes: ...
-    def write(self, data: bytes) -> None: ...
+    @property
+    def pulled(self) -> bool:
+        """Whether the cable has been out since the last `reopen`."""
+
     def clock(self) -> float: ...
-    def reopen(self) -> None: ...
+
+    def connect(self, pipe: Pipe | None) -> None:
+        """From now on, write into `pipe`."""
+
+    def wait(self, until: float, pipe: Pipe | None = None, every_end: bool = True) -> None:
+        """Let time pass `until` then, or until a transfer may have ended in `pipe`, or until `wake`."""
+
+    def wake(self) -> None: ...
+
+    def write(self, data: bytes) -> None:
+        """Raises `DisconnectedError` if `pulled`."""
+
+    def reopen(self) -> None:
+        """Raises `DisconnectedError` while the cable is out."""
 
 
 class StallError(Exception):
@@ -61,13 +71,12 @@ class Board:
 class FtdiChip:
     """One chip from power-up on. Until it is set up in the right order, it sends only status bytes."""
 
-    def __init__(self, board: Board, fpga: Fpga) -> None:
+    def __init__(self, board: Board, fpga: Fpga, delay: float = 0.0) -> None:
         self._board = board
         self._fpga = fpga
-        self._to_host = b""
+        self.pipe = Pipe(board.packet, BYTES_PER_SECOND[board.packet], fpga.clock(), delay)
+        """The way to the host."""
         self._to_fpga = b""
-        self._latency_ms = 16
-        self._last_packet = fpga.clock()
         self._flow_control = False
         self._reset_at: float | None = None
         self._purged = False
@@ -80,17 +89,19 @@ class FtdiChip:
         if index & 0xFF > 1:  # For channel B.
             return b""
         if request == GET_LATENCY:
-            return bytes([self._latency_ms])
+            return bytes([round(self.pipe.latency * 1000)])
         if request == RESET:
             self._purge(value)
         elif request == SET_FLOW_CONTROL:
             self._flow_control = index >> 8 == RTS_CTS
         elif request == SET_LATENCY:
-            self._latency_ms = value
+            self.pipe.latency = max(value, 1) / 1000
         elif request == SET_BIT_MODE:
             self._set_mode(value >> 8)
         else:
             raise StallError
+        self._fpga.connect(self.pipe if self._flowing else None)
+        self._hand_over()
         return b""
 
     def accept(self, data: bytes) -> int:
@@ -100,47 +111,9 @@ class FtdiChip:
         self._hand_over()
         return taken
 
-    def send(self, packets: int, timeout: float) -> bytes:
-        """A bulk transfer to the host, with its status bytes.
-
-        It ends after `packets` full packets, with a short one when the latency timer runs out, or after
-        `timeout` seconds with the full packets so far.
-        """
-        self._hand_over()
-        size = self._board.packet - len(STATUS)
-        data, timed_out = self._gather(packets * size, size, self._fpga.clock() + timeout)
-        full = min(len(data) // size, packets)
-        transfer, self._to_host = _packets(data, full, size), bytes(data[full * size :])
-        if full == packets and len(self._to_host) < BUFFER_BYTES:
-            self._to_host += self._fetch(0, BUFFER_BYTES - len(self._to_host))
-        elif full < packets and not timed_out:
-            transfer += STATUS + self._to_host
-            self._to_host, self._last_packet = b"", self._fpga.clock()
-        return transfer
-
-    def _gather(self, wanted: int, size: int, deadline: float) -> tuple[bytearray, bool]:
-        """The bytes up to the end of the transfer, and whether `deadline` is what ended it."""
-        data = bytearray(self._to_host)
-        if len(data) >= size:
-            self._last_packet = self._fpga.clock()
-        while len(data) < wanted:
-            until = min(self._last_packet + self._latency_ms / 1000, deadline)
-            more = self._fetch(max(until - self._fpga.clock(), 0), wanted - len(data))
-            now = self._fpga.clock()
-            if len(data) % size + len(more) >= size:
-                self._last_packet = now  # Each full packet restarts the latency timer.
-            data += more
-            if not more or now >= until:
-                return data, until == deadline
-        return data, False
-
     @property
     def _flowing(self) -> bool:
         return self._synchronous and self._flow_control and self._board.fpga_loaded
-
-    def _fetch(self, timeout: float, limit: int) -> bytes:
-        """Up to `limit` bytes from the FPGA. With its pins at rest, only the time passes."""
-        return self._fpga.read(timeout, limit=limit if self._flowing else 0)
 
     def _hand_over(self) -> None:
         if self._flowing and self._to_fpga:
@@ -151,7 +124,8 @@ class FtdiChip:
         if which != PURGE_TO_HOST:
             self._to_fpga = b""
         if which != PURGE_TO_FPGA:
-            self._to_host, self._purged = b"", True
+            self.pipe.purge()
+            self._purged = True
 
     def _set_mode(self, mode: int) -> None:
         # The pause is the host's own sleep, so it is measured in real time even when the FPGA's is simulated.
@@ -159,10 +133,3 @@ class FtdiChip:
         rested = self._reset_at is not None and now - self._reset_at >= RESET_SECONDS
         self._synchronous = mode == MODE_SYNC_FIFO and rested and self._purged and self._board.selects_fifo
         self._reset_at, self._purged = (now if mode == MODE_RESET else None), False
-
-
-def _packets(data: bytearray, count: int, size: int) -> bytes:
-    packets = np.empty((count, len(STATUS) + size), np.uint8)
-    packets[:, : len(STATUS)] = tuple(STATUS)
-    packets[:, len(STATUS) :] = np.frombuffer(data, np.uint8, count * size).reshape(count, size)
-    return packets.tobytes()

@@ -1,50 +1,48 @@
-"""An FT232H, or channel A of an FT2232H, in synchronous FIFO mode: pyftdi sets it up and pyusb streams."""
+"""An FT232H, or channel A of an FT2232H, in synchronous FIFO mode: pyftdi sets it up and libusb streams."""
 
 import errno
 import time
 import weakref
-from array import array
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import numpy as np
 import usb.core
 import usb.util
-from numpy.typing import NDArray
 from pyftdi.ftdi import Ftdi
 
 from biosoc_host.errors import DeviceError, DisconnectedError
 from biosoc_host.transport.ftdi_devices import FT232H, AttachedDevice, find_bridge, list_devices
-from biosoc_host.transport.ftdi_errors import EepromError, Explained, lost_link
-from biosoc_host.transport.port import Port
+from biosoc_host.transport.ftdi_errors import MORE_USB_MEMORY, EepromError, Explained, lost_link
+from biosoc_host.transport.gathering import GatheringPort
+from biosoc_host.transport.libusb_transfers import LibusbTransfers
+from biosoc_host.transport.read_queue import TRANSFERS, ReadQueue, latency_timer
 
 __all__ = ["FtdiPort", "list_devices"]
 
 INTERFACE = 0
 ENDPOINT_IN = 0x81
 ENDPOINT_OUT = 0x02
-STATUS_BYTES = 2
 HIGH_SPEED_PACKET = 512
 EEPROM_FIFO = 1
 
 RESET_SECONDS = 0.02
 """The chip needs 10 ms in bit mode RESET."""
-LATENCY_MS = 2
+QUIET_SECONDS = 0.01
 DRAIN_SECONDS = 0.1
 WRITE_TIMEOUT_MS = 1000
-TRANSFER_SECONDS = 0.01
-MIN_PACKETS = 8
-MAX_PACKETS = 256
-READ_TIMEOUT_MS = 2 * MAX_PACKETS * LATENCY_MS
-"""Longer than any transfer of a working chip: not every system keeps the bytes of one that is cancelled."""
 
 
-class FtdiPort(Port):
-    """The bridge that a pyftdi `url` names. `backend` is a pyusb backend that stands in for libusb."""
+class FtdiPort(GatheringPort):
+    """The bridge that a pyftdi `url` names.
+
+    `backend` stands in for libusb. It is a pyusb backend with a method `transfers`, like `LibusbTransfers`.
+    """
 
     def __init__(self, url: str, backend: Any = None) -> None:
+        super().__init__()
         self._backend = backend
         bridge = find_bridge(url, backend)
         # While anything refers to an unplugged device, libusb on Windows lists that in place of the new one.
@@ -52,38 +50,27 @@ class FtdiPort(Port):
         self.name = bridge.url
         self._ftdi: Any = None
         self._usb: Any = None
-        self._packet = HIGH_SPEED_PACKET
-        self._buffer = array("B")
+        self._queue: ReadQueue | None = None
         self._open(bridge)
         try:
             self._drain()
         except BaseException:
             self.close()
             raise
-        if self._packet < HIGH_SPEED_PACKET:
-            self.notes = (
-                f"{self.name} runs at USB full speed, which carries 1 MB/s at best: "
-                "for more, use a high-speed socket, hub and isolator",
-            )
 
-    def read(self, timeout: float) -> bytes:
-        """The bytes of the first transfer that has any. An idle chip ends one every `LATENCY_MS`."""
-        deadline = self.clock() + timeout
-        while not (data := self._transfer()) and self.clock() < deadline:
-            pass
-        return data
+    def wake(self) -> None:
+        """Make the `read` that is waiting, or else the next one, return at once. Any thread may call this."""
+        super().wake()
+        if queue := self._queue:
+            queue.interrupt()
 
-    def write(self, data: bytes) -> None:
-        device = self._device()
-        with Explained(self.name, lost_link):
-            try:
-                while data:  # A time-out after some bytes returns their count.
-                    data = data[device.write(ENDPOINT_OUT, data, WRITE_TIMEOUT_MS) :]
-            except usb.core.USBTimeoutError as error:
-                raise DisconnectedError(
-                    f"the FPGA behind {self.name} takes no bytes: load its gateware, "
-                    "and check CLKOUT, RXF#, OE# and RD#"
-                ) from error
+    def set_latency(self, seconds: float) -> None:
+        """Expect the bridge to flush every `seconds`, and set the chip's latency timer to suit."""
+        changed = latency_timer(seconds) != latency_timer(self._latency)
+        super().set_latency(seconds)
+        if changed and self._ftdi is not None:
+            with Explained(self.name, lost_link):
+                self._ftdi.set_latency_timer(latency_timer(seconds))
 
     def reopen(self) -> None:
         """Nothing is drained: if the bridge kept its power, its FIFO holds this run's data."""
@@ -100,9 +87,10 @@ class FtdiPort(Port):
         raise DisconnectedError("; ".join((f"{self.name} is not attached: plug it in again", *problems)))
 
     def close(self) -> None:
+        """Cancel the queued transfers, and give the device back to the system."""
         try:
             if self._ftdi is not None:
-                with suppress(OSError):
+                with suppress(OSError):  # It may be unplugged, which resets it too.
                     self._ftdi.set_bitmode(0, Ftdi.BitMode.RESET)
         finally:
             self._release()
@@ -113,69 +101,64 @@ class FtdiPort(Port):
             ftdi = Ftdi()
             ftdi.open_from_device(bridge.usb, INTERFACE + 1)
             _check_eeprom(ftdi, bridge)
-            _enter_fifo_mode(ftdi)
-            self._packet = bridge.usb.get_active_configuration()[INTERFACE, 0][0].wMaxPacketSize
-            self._ftdi, self._usb = ftdi, bridge.usb
+            _enter_fifo_mode(ftdi, latency_timer(self._latency))
+            packet = bridge.usb.get_active_configuration()[INTERFACE, 0][0].wMaxPacketSize
+            transfers = getattr(self._backend, "transfers", LibusbTransfers)
+            queue = ReadQueue.start(partial(transfers, bridge.usb, ENDPOINT_IN), packet)
+            held.callback(queue.close)
+            self._ftdi, self._usb, self._queue = ftdi, bridge.usb, queue
             # A port that is never closed must let go at exit before pyusb shuts libusb down, not after.
             self._give_back = weakref.finalize(self, held.pop_all().close)
-        self._resize(MIN_PACKETS)
+        self._queue_share = queue.count / TRANSFERS
+        self.notes = tuple(_notes(self.name, packet, queue.count))
 
     def _release(self) -> None:
         # Not Ftdi.close, which keeps the device open, and raises if it has just been unplugged.
-        self._ftdi = self._usb = None
+        self._ftdi = self._usb = self._queue = None
         self._give_back()
 
-    def _device(self) -> Any:
-        if self._usb is None:
-            raise DisconnectedError(f"{self.name} is not open: connect to it again")
-        return self._usb
+    def _not_open(self) -> DisconnectedError:
+        return DisconnectedError(f"{self.name} is not open: connect to it again")
 
     def _drain(self) -> None:
         """Discard what an earlier run left. It may have left the bridge streaming, so this has a limit."""
         deadline = self.clock() + DRAIN_SECONDS
-        while self._transfer() and self.clock() < deadline:
+        while self.read(QUIET_SECONDS) and self.clock() < deadline:
             pass
 
-    def _transfer(self) -> bytes:
-        device, started = self._device(), self.clock()
+    def _collect(self, until: float, holding: bool) -> tuple[bytes, bool]:
+        if not (queue := self._queue):
+            raise self._not_open()
+        data, flushed = (b"", True) if queue.failure else queue.collect(max(until - self.clock(), 0))
+        if queue.failure and not (data or holding):
+            raise lost_link(self.name, queue.failure)
+        return data, flushed or queue.failure is not None
+
+    def _send(self, data: bytes) -> None:
+        if self._usb is None:
+            raise self._not_open()
         with Explained(self.name, lost_link):
             try:
-                count = device.read(ENDPOINT_IN, self._buffer, READ_TIMEOUT_MS)
-            except usb.core.USBTimeoutError:
-                count = 0
-        data = strip_status(np.frombuffer(self._buffer, np.uint8, count), self._packet)
-        self._resize(
-            next_size(len(self._buffer) // self._packet, count // self._packet, self.clock() - started)
+                while data:  # A time-out after some bytes returns their count.
+                    data = data[self._usb.write(ENDPOINT_OUT, data, WRITE_TIMEOUT_MS) :]
+            except usb.core.USBTimeoutError as error:
+                raise DisconnectedError(
+                    f"the FPGA behind {self.name} takes no bytes: load its gateware, "
+                    "and check CLKOUT, RXF#, OE# and RD#"
+                ) from error
+
+
+def _notes(name: str, packet: int, transfers: int) -> Iterator[str]:
+    if packet < HIGH_SPEED_PACKET:
+        yield (
+            f"{name} runs at USB full speed, which carries 1 MB/s at best: "
+            "for more, use a high-speed socket, hub and isolator"
         )
-        return data
-
-    def _resize(self, packets: int) -> None:
-        if len(self._buffer) != packets * self._packet:
-            self._buffer = array("B", bytes(packets * self._packet))
-
-
-def next_size(asked: int, received: int, seconds: float) -> int:
-    """How many packets to ask for, after `received` of `asked` came in `seconds`.
-
-    Unless the FPGA pulses SIWU#, a steady stream has no short packets, so a transfer ends only when it is
-    full. Too large a one holds its bytes back, and small ones mean many pauses. Growing by steps keeps a brief
-    backlog from being taken for a fast stream.
-    """
-    if received == asked and seconds < TRANSFER_SECONDS / 2:
-        return min(2 * asked, MAX_PACKETS)
-    if seconds > 2 * TRANSFER_SECONDS:
-        return max(int(received * TRANSFER_SECONDS / seconds), MIN_PACKETS)
-    if received < MIN_PACKETS:
-        return max(asked // 2, MIN_PACKETS)
-    return asked
-
-
-def strip_status(transfer: NDArray[np.uint8], packet: int) -> bytes:
-    """The data in one transfer. Each packet begins with status bytes, and only the last can be short."""
-    whole = len(transfer) - len(transfer) % packet
-    data = transfer[:whole].reshape(-1, packet)[:, STATUS_BYTES:]
-    # tobytes alone may copy a strided array byte by byte.
-    return np.ascontiguousarray(data).tobytes() + transfer[whole + STATUS_BYTES :].tobytes()
+    if transfers < TRANSFERS:
+        yield (
+            f"the system had memory for {transfers} of {TRANSFERS} queued reads from {name}, so a pause of "
+            f"{transfers} ms can lose data: {MORE_USB_MEMORY}"
+        )
 
 
 @contextmanager
@@ -195,6 +178,7 @@ def _claimed(device: Any) -> Iterator[None]:
             usb.util.claim_interface(device, INTERFACE)
         yield
     finally:
+        # An unplugged device has nothing to give back, and only Linux has a driver to attach.
         with suppress(NotImplementedError, usb.core.USBError):
             usb.util.release_interface(device, INTERFACE)
             if detached:
@@ -216,10 +200,10 @@ def _check_eeprom(ftdi: Ftdi, bridge: AttachedDevice) -> None:
         )
 
 
-def _enter_fifo_mode(ftdi: Ftdi) -> None:
+def _enter_fifo_mode(ftdi: Ftdi, latency_ms: int) -> None:
     ftdi.set_bitmode(0xFF, Ftdi.BitMode.RESET)
     time.sleep(RESET_SECONDS)
     ftdi.purge_buffers()
     ftdi.set_bitmode(0xFF, Ftdi.BitMode.SYNCFF)
-    ftdi.set_latency_timer(LATENCY_MS)
+    ftdi.set_latency_timer(latency_ms)
     ftdi.set_flowctrl("hw")

@@ -9,6 +9,10 @@ from biosoc_host.errors import DeviceError, DisconnectedError
 
 INSTALL_UDEV_RULE = "biosoc devices --udev-rule | sudo tee /etc/udev/rules.d/60-biosoc.rules"
 CLOSE_OTHERS = "close the program that holds it, such as another biosoc or its daemon"
+MORE_USB_MEMORY = (
+    "close other programs that stream from USB, "
+    "or on Linux raise /sys/module/usbcore/parameters/usbfs_memory_mb"
+)
 
 
 class NoLibusbError(DeviceError):
@@ -24,6 +28,7 @@ class EepromError(DeviceError):
 
 
 def failed_opening(name: str, error: Exception) -> DeviceError:
+    """What to tell the user about an `error` in opening the device called `name`."""
     cause = _libusb_error(error)
     code = cause and cause.errno
     if code == errno.EACCES:
@@ -41,6 +46,8 @@ def lost_link(name: str, error: Exception) -> DisconnectedError:
     code = cause and cause.errno
     if code in (errno.ENODEV, errno.ENOENT):
         return DisconnectedError(f"{name} was unplugged: check its cable and its power")
+    if errno.ENOMEM in (code, getattr(error, "errno", None)):
+        return DisconnectedError(f"the system has no memory for USB transfers with {name}: {MORE_USB_MEMORY}")
     if code == errno.ETIMEDOUT:
         return DisconnectedError(f"{name} timed out on USB: unplug it and plug it in again, without a hub")
     # A transfer that is under way as the cable comes out often ends in an I/O or pipe error instead of

@@ -36,29 +36,37 @@ class Port(ABC):
     """Whether `wake` works. If not, whoever has other work must read with short timeouts."""
     notes: tuple[str, ...] = ()
     """What the user should be told about how it was opened."""
+    trigger_names: tuple[str, ...] = ()
+    """Labels for the stream's trigger entries in turn, over and over. Empty if the inputs name them."""
 
     @abstractmethod
-    def read(self, timeout: float) -> bytes: ...
+    def read(self, timeout: float) -> bytes:
+        """The bytes that have arrived. Waits up to `timeout` seconds for some, then returns b""."""
 
     @abstractmethod
-    def write(self, data: bytes) -> None: ...
+    def write(self, data: bytes) -> None:
+        """Send all of `data`."""
 
     @abstractmethod
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release the link."""
 
     def clock(self) -> float:
         """The host's time in seconds. It never steps, and all processes share it."""
         return time.perf_counter()
 
     def arrival(self) -> float:
-        """The `clock` time at which the bytes of the latest `read` reached the host."""
+        """The `clock` time by which the bytes of the latest `read` had reached the host. It is never early."""
         return self.clock()
 
     def wake(self) -> None:  # noqa: B027
         """Make the `read` that is waiting, or else the next one, return at once. Any thread may call this."""
 
     def set_latency(self, seconds: float) -> None:  # noqa: B027
-        """Say how many `seconds` data may wait before `read` returns them. A longer wait costs less."""
+        """Say that the bridge flushes every `seconds`, so that data may wait that long. Longer costs less.
+
+        A board that does not flush (with SIWU#) needs the default, which is 1 ms.
+        """
 
     def reopen(self) -> None:
         """Try once to reach the same bridge again. Raises `DisconnectedError` while it is away."""

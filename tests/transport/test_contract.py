@@ -47,7 +47,7 @@ def test_a_command_may_be_written_in_pieces(address):
 
 def test_a_pulled_cable_fails_every_call_until_it_is_back_and_reopened(address):
     with opened(address) as port:
-        getattr(port, "emulator", port).unplug(0.3)
+        port.emulator.unplug(0.3)
         for call in (lambda: port.read(0.01), lambda: port.write(b"x"), port.reopen):
             with pytest.raises(DisconnectedError):
                 call()

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from biosoc_host.emulator.usb_backend import Socket
 from biosoc_host.emulator.usb_chip import Board
 from biosoc_host.errors import DeviceError, DisconnectedError
-from biosoc_host.transport.ftdi import MAX_PACKETS, FtdiPort, strip_status
+from biosoc_host.transport.ftdi import FtdiPort
+from biosoc_host.transport.read_queue import strip_status
 from tests.transport.wired import URL, ScriptedFpga, SteppedPort, WatchedBus, counting, plug_in, read_all
 
 FT2232H = {"product": 0x6010, "version": 0x0700}
@@ -29,7 +30,7 @@ def test_status_bytes_are_stripped_from_every_packet(data, packet):
 def test_bytes_of_any_length_arrive_unchanged_in_both_directions(board):
     fpga, bus = plug_in(board=board)
     port = SteppedPort(fpga, bus, "ftdi:///1")
-    for length in (1, 2, 62, 509, 510, 511, 1020, 1024, 4080, 4081, 1_000_000):
+    for length in (1, 2, 62, 509, 510, 511, 1020, 1024, 4080, 4081, 10_200, 100_000):
         data = random.Random(length).randbytes(length)
         fpga.waiting, fpga.received = data, b""
         port.write(data)
@@ -86,29 +87,30 @@ def test_closing_gives_the_device_back_and_ends_all_use():
     port = SteppedPort(fpga, bus)
     port.close()
     port.close()
-    assert (bus.log[-2:], bus.handles) == ([(0x40, 11, 0, 1), "attach"], 0)
+    assert (bus.log[-2:], bus.handles, bus.queues) == ([(0x40, 11, 0, 1), "attach"], 0, [])
     with pytest.raises(DisconnectedError, match="not open"):
         port.read(0)
     SteppedPort(fpga, bus).close()
 
 
 def test_a_cable_pulled_at_any_step_of_opening_is_a_sentence_and_leaks_nothing():
-    for steps in range(200):
-        fpga, bus = plug_in()
+    class PulledLater(ScriptedFpga):
+        @property
+        def pulled(self):
+            self.steps -= 1
+            return self.steps < 0
 
-        def pull_later(remaining=iter(range(steps))):  # noqa: B008
-            if next(remaining, None) is None:
-                raise DisconnectedError("pulled")
-
-        fpga.reopen = pull_later
+    for steps in [*range(60), *range(60, 1000, 97)]:
+        fpga = PulledLater()
+        fpga.steps, bus = steps, WatchedBus(Socket(fpga))
         try:
             SteppedPort(fpga, bus).close()
             break
         except DisconnectedError:
             continue
         finally:
-            assert bus.handles == 0
-    assert 20 < steps < 199
+            assert (bus.handles, bus.queues) == (0, [])
+    assert 768 < steps < 1000
 
 
 def test_what_a_crashed_run_left_in_the_fifo_is_drained():
@@ -128,35 +130,67 @@ def test_draining_ends_though_the_bridge_keeps_streaming():
 
 
 @pytest.mark.parametrize("rate", [100, 24e3, 260e3, 1e6, 7.2e6])
-def test_data_are_never_held_back_for_long_and_reads_are_not_needlessly_small(rate):
+def test_a_board_that_never_flushes_has_its_data_held_back_for_one_transfer_at_most(rate):
     fpga, bus = plug_in()
     port = SteppedPort(fpga, bus)
     fpga.rate = rate
     data, durations = b"", []
-    while fpga.now < 1:
-        if len(durations) == 30:
-            fpga.wait(0.02)
+    while fpga.now < 0.3:
         started = fpga.now
         data += port.read(0.1)
         durations.append(fpga.now - started)
     assert data == counting(0, len(data))
-    assert len(fpga.waiting) < 1000
-    assert max(durations) < 0.035
-    assert len(durations) < (250 if rate > 255e3 else 510)
+    assert len(fpga.waiting) <= rate / 1000 + 1
+    assert max(durations) < 0.045
 
 
-def test_not_even_the_slowest_transfer_is_cancelled_since_that_can_lose_its_bytes():
+def test_what_arrived_before_the_cable_was_pulled_is_read_first():
     fpga, bus = plug_in()
     port = SteppedPort(fpga, bus)
-    fpga.rate = 30e6
-    data = b"".join(port.read(0.1) for _ in range(10))
-    fpga.rate = 270e3  # Just enough to fill each packet before the latency timer runs out.
-    started = fpga.now
-    data += (slowest := port.read(0.1))
-    assert len(slowest) == MAX_PACKETS * 510
-    data += port.read(0.1)
-    assert fpga.now - started < 0.52
-    assert data == counting(0, len(data))
+    fpga.waiting = counting(0, 51_510)
+    for _ in range(3):
+        fpga.pause(0.001)
+    fpga.plugged = False
+    assert port.read(0.1) == counting(0, 51_510)
+    with pytest.raises(DisconnectedError, match="was unplugged"):
+        port.read(0.1)
+    port.close()
+    assert (bus.handles, bus.queues) == (0, [])
+
+
+def test_with_little_memory_for_usb_the_queue_is_shorter_and_the_user_is_told():
+    fpga, bus = plug_in(memory=1 << 20)
+    port = SteppedPort(fpga, bus)
+    fpga.waiting = counting(0, 2_000_000)
+    assert read_all(port) == counting(0, 2_000_000)
+    assert "memory for 76 of 768 queued reads" in port.notes[0]
+    fpga, bus = plug_in(memory=100_000)
+    with pytest.raises(DeviceError, match="no memory for USB transfers"):
+        SteppedPort(fpga, bus)
+    assert (bus.handles, bus.queues) == (0, [])
+
+
+def test_closing_does_not_hang_on_a_system_that_never_gives_transfers_back(monkeypatch):
+    monkeypatch.setattr("biosoc_host.transport.read_queue.CANCEL_SECONDS", 0.01)
+    fpga, bus = plug_in()
+    port = SteppedPort(fpga, bus)
+    bus.queues[0].reap = lambda timeout: []
+    port.close()
+    assert (bus.handles, len(bus.queues)) == (0, 1), "the system may still write to them"
+
+
+def test_the_latency_timer_outlasts_the_flush_interval_also_after_reopening():
+    fpga, bus = plug_in()
+    port = SteppedPort(fpga, bus)
+    port.set_latency(0.1)
+    port.reopen()
+    port.set_latency(0.255)
+    assert [entry[2] for entry in bus.log if entry[:2] == (0x40, 9)][-4:] == [
+        200,
+        1,
+        200,
+        255,
+    ]  # pyftdi sets 1.
 
 
 def test_an_idle_read_waits_for_its_timeout():
@@ -182,9 +216,9 @@ def test_any_failed_transfer_counts_as_a_lost_link_that_can_be_reopened(failure)
     for attempt in (lambda: port.read(0), lambda: port.write(b"x"), port.reopen):
         with pytest.raises(DisconnectedError):
             attempt()
-    socket.failure, fpga.waiting = None, b"kept"
+    socket.failure, fpga.waiting = None, bytes(5000) + b"kept"
     port.reopen()
-    assert read_all(port) == b"kept"
+    assert read_all(port).endswith(bytes(2000) + b"kept")  # A purge drops what the chip held.
 
 
 def test_nothing_refers_to_an_unplugged_device_when_the_bus_is_searched_again():

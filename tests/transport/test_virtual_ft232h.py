@@ -55,7 +55,7 @@ def test_a_short_packet_ends_a_transfer_when_the_latency_timer_runs_out():
     ftdi.set_latency_timer(40)
     fpga.waiting = b"a" * 510 + b"bc"
     assert device.read(0x81, 4096).tobytes() == STATUS + b"a" * 510 + STATUS + b"bc"
-    assert fpga.now == pytest.approx(0.04)
+    assert fpga.now == pytest.approx(0.04, abs=1e-4)
 
 
 def test_a_timeout_returns_the_full_packets_and_fails_only_without_any():

@@ -1,5 +1,7 @@
 """A scripted FPGA on a stepped clock, for tests of the USB path alone."""
 
+import math
+
 from biosoc_host.emulator.usb_backend import Socket, VirtualBus
 from biosoc_host.errors import DisconnectedError
 from biosoc_host.transport.ftdi import FtdiPort
@@ -13,7 +15,7 @@ def counting(start, length):
 
 
 class ScriptedFpga:
-    """Sends what is put in `waiting`, and then `counting` bytes at `rate` a second."""
+    """Sends what is put in `waiting`, and then `counting` bytes at `rate` a second. It never pulses SIWU#."""
 
     def __init__(self):
         self.waiting = b""
@@ -22,28 +24,45 @@ class ScriptedFpga:
         self.now = 0.0
         self.plugged = True
         self._made = 0.0
+        self._pipe = None
+
+    @property
+    def pulled(self):
+        return not self.plugged
 
     def clock(self):
         return self.now
 
-    def wait(self, seconds):
+    def connect(self, pipe):
+        self._pipe = pipe
+
+    def wait(self, until, pipe=None, every_end=True):
+        self._send()
+        due = min(until, pipe.next_completion(True) if pipe else until)
+        self.pause(max(min(due - self.now, 1e-3 if self.rate or self.waiting else math.inf), 0))
+        if pipe:
+            pipe.run(self.now)
+
+    def pause(self, seconds):
+        """Let time pass without the host."""
         before, self._made = int(self._made), self._made + self.rate * seconds
         self.waiting += counting(before, int(self._made) - before)
         self.now += seconds
+        self._send()
 
-    def read(self, timeout, limit):
-        self.reopen()
-        if not (self.waiting and limit):
-            self.wait(min(timeout, max(1e-4, 1.01 / self.rate)) if self.rate and limit else timeout)
-        data, self.waiting = self.waiting[:limit], self.waiting[limit:]
-        return data
+    def _send(self):
+        if self._pipe and self.waiting and self._pipe.free_at <= self.now:
+            self.waiting = self.waiting[self._pipe.write(self.waiting[:20_000], self.now) :]
+
+    def wake(self):
+        pass
 
     def write(self, data):
         self.reopen()
         self.received += data
 
     def reopen(self):
-        if not self.plugged:
+        if self.pulled:
             raise DisconnectedError("pulled")
 
 
@@ -54,6 +73,15 @@ class WatchedBus(VirtualBus):
         super().__init__(*sockets)
         self.log = []
         self.handles = 0
+        self.queues = []
+
+    def transfers(self, device, endpoint, buffers):
+        """`queues` holds those that were not freed."""
+        transfers = super().transfers(device, endpoint, buffers)
+        free = transfers.free
+        transfers.free = lambda: (free(), self.queues.remove(transfers))
+        self.queues.append(transfers)
+        return transfers
 
     def open_device(self, device):
         handle = super().open_device(device)
@@ -95,4 +123,4 @@ def plug_in(**conditions):
 
 
 def read_all(port):
-    return b"".join(iter(lambda: port.read(0.01), b""))
+    return b"".join(iter(lambda: port.read(0.05), b""))
