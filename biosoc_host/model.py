@@ -156,6 +156,21 @@ def add_steps(volts: NDArray[np.float64], first_row: int, rate: float, steps: It
             settling -= step.volts * np.exp(-(elapsed + np.arange(len(settling))) / rows)
 
 
+def restored_columns(
+    profile: Profile, channels: Iterable[Channel], writes: Iterable[RegisterWrite]
+) -> list[int]:
+    """The columns whose DAC these writes move, if they go to chips that were just reset."""
+    images: dict[int, bytearray] = {}
+    for write in writes:
+        images.setdefault(write.chip, bytearray(profile.reset_registers()))[write.address] = write.value
+    code = profile.fields["dac_value"]
+    return [
+        column
+        for column, each in enumerate(channels)
+        if each.chip in images and code.read(images[each.chip], each.channel) != code.reset
+    ]
+
+
 @dataclass(frozen=True, eq=False)
 class Block(blocks.Block):
     """Consecutive rows of the powered channels, all taken with the same settings."""

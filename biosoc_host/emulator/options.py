@@ -105,6 +105,26 @@ class Options:
     offset_spread: float = _key(
         0.0, _within(0, 10, _unit("V")), "Each channel's offset differs from that by up to this many volts"
     )
+    offset_drift: float = _key(
+        0.0,
+        _within(-1, 1, lambda text: parse_number(text.removesuffix("/s"), "V")),
+        "Volts a second by which every offset moves during a stream",
+    )
+    wander: float = _key(
+        0.0, _within(0, 10, _unit("V")), "Each offset wanders by up to this many volts, over minutes to hours"
+    )
+    jump: float = _key(
+        0.0,
+        _within(-10, 10, _unit("V")),
+        "Volts by which the offset of each chip's channel 0 jumps and returns",
+    )
+    jump_every: float = _key(10.0, _PERIOD, "Seconds from one of those jumps to the next")
+    capacitor: float | None = _key(
+        None, _within(1e-8, 1e-4, _unit("F")), "Farads after each DAC. Otherwise the profile's, within 10 %"
+    )
+    dac_error: float = _key(
+        0.0, _within(-50, 50, _unit("%")), "Per cent by which the DACs' steps exceed the profile's"
+    )
     highpass: float = _key(0.0, _high_pass, "Fits the external high-pass, with this corner in Hz")
     bad_channel: tuple[int, int] | None = _key(
         None, _channel, "A channel, as 3 or CHIP.3, with too much noise, gain error and mismatch"

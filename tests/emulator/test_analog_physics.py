@@ -229,3 +229,36 @@ def test_keys_take_natural_forms(keys, name, value):
 def test_doubtful_keys_are_refused(keys, remedy):
     with pytest.raises(InputError, match=remedy):
         Options.parse(f"emu:{keys}")
+
+
+def test_the_board_can_differ_from_the_profile():
+    rig = Rig("signal=short,noise=0,capacitor=2.2uF,dac_error=3%")
+    rig.volts(0.1)
+    rig.set(dac_value=2048 + 100)
+    volts = rig.volts(4)[:, 0]
+    assert volts[-1] == pytest.approx(-100 * 302.1e-6 * 1.03, rel=1e-3)
+    assert volts[110] / volts[-1] == pytest.approx(1 - np.exp(-1), abs=0.005)
+
+
+def test_each_channel_has_a_capacitor_of_its_own():
+    rig = Rig("signal=short")
+    rig.set(dac_value=2048 + 100)
+    volts = rig.volts(2)
+    seconds = (1 - volts / volts[-1]).sum(axis=0) / rig.rate
+    assert np.all(abs(seconds - 0.1) < 0.013)
+    assert np.ptp(seconds) > 0.005
+
+
+def test_offsets_drift_and_jump():
+    volts = Rig("signal=short,noise=0,offset=1mV,offset_drift=2mV/s,jump=30mV,jump_every=2s").volts(5)
+    assert volts[[500, 1500, 2250], 0] == pytest.approx([3e-3, 37e-3, 10e-3], abs=1e-5)
+    assert volts[1500, 1:] == pytest.approx(7e-3, abs=1e-5)
+
+
+def test_offsets_wander_each_in_its_own_way():
+    rig, levels = Rig("signal=short,noise=0,wander=50mV"), []
+    for _ in range(100):
+        levels.append(rig.volts(0.01)[-1])
+        rig.chips.skip(100 * 500)
+    assert 0.03 < np.abs(levels).max() <= 0.05
+    assert np.ptp(levels[20]) > 0.03

@@ -61,9 +61,7 @@ class Amplifiers:
         """
         circuit, rows = self._circuit, len(drive) // points
         stride = min(max(round(rate / LOOP_RATE), 1), rows) if circuit.tracking.any() else rows
-        decay = np.exp(
-            np.arange(1, stride * points + 1)[:, None] / -(rate * points * self._dac.time_constant)
-        )
+        decay = np.exp(np.arange(1, stride * points + 1)[:, None] / -(rate * points * circuit.dac_time))
         high_pass_points = circuit.high_pass_time * rate * points
         codes_per_point = self._slew / (rate * points)
         output, codes = np.empty_like(drive), np.empty((rows, drive.shape[1]))
@@ -91,7 +89,7 @@ class Amplifiers:
             unsaturated = -error * np.expm1(-reach * circuit.volts_per_code * circuit.post_gain)
             integrator = self._limit(integrator + np.clip(unsaturated, -reach, reach))
         code = np.rint(integrator)
-        dac = code + (charges.dac - code) * np.exp(-seconds / self._dac.time_constant)
+        dac = code + (charges.dac - code) * np.exp(-seconds / circuit.dac_time)
         volts = self._first_stage(drive, dac)
         blocked = volts + (charges.high_pass - volts) * np.exp(-seconds / circuit.high_pass_time)
         return Charges(integrator, dac, blocked)

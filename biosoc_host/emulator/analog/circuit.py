@@ -26,11 +26,13 @@ class Die(NamedTuple):
     offset: Floats
     """−1 to 1 of the largest offset."""
     noise: Floats
+    capacitor: Floats
+    """Farads, on the board after the DAC."""
 
     @classmethod
     def make(cls, profile: Profile, options: Options, address: int) -> Self:
         """The same for the same seed and address, whatever other chips there are."""
-        luck = generator(options.seed, 0, address).uniform(-1, 1, (9, CHANNELS)) * options.noise
+        luck = generator(options.seed, 0, address).uniform(-1, 1, (10, CHANNELS)) * options.noise
         nominal = np.array([[profile.constants[name]] for name in RESISTORS])
         resistors = nominal * (1 + model.RESISTOR_TOLERANCE * luck[:5])
         resistors[-1] += model.BOARD_RESISTANCE * np.abs(luck[5])
@@ -41,7 +43,10 @@ class Die(NamedTuple):
             resistors[-1, bad] += model.BAD_BOARD_RESISTANCE
             gain[bad] *= model.BAD_GAIN
             noise[bad] *= model.BAD_NOISE
-        return cls(resistors, gain, luck[8], noise)
+        capacitor = profile.constants["dac_capacitance"] * (1 + model.CAPACITOR_TOLERANCE * luck[9])
+        if options.capacitor:
+            capacitor[:] = options.capacitor
+        return cls(resistors, gain, luck[8], noise, capacitor)
 
 
 class Circuit(NamedTuple):
@@ -61,6 +66,8 @@ class Circuit(NamedTuple):
     common_gain: Floats
     volts_per_code: Floats
     """What one code of the DAC takes from that amplifier's output."""
+    dac_time: Floats
+    """Seconds: the time constant of the RC after the DAC."""
     high_pass_time: Floats
     """Seconds, if the high-pass is fitted."""
     post_gain: Floats
@@ -100,7 +107,8 @@ class Circuit(NamedTuple):
             flicker=die.noise * np.where(chopped, model.FLICKER_CHOPPED, model.FLICKER_UNCHOPPED),
             gain=electrode,
             common_gain=electrode - reference,
-            volts_per_code=dac * constants["dac_span"] / (1 << DAC_BITS),
+            volts_per_code=dac * constants["dac_span"] / (1 << DAC_BITS) * (1 + options.dac_error / 100),
+            dac_time=constants["dac_resistance"] * die.capacitor,
             high_pass_time=np.where(settings["block_enable"], model.DISCHARGE_TIME, high_pass_time),
             post_gain=powered * die.gain / (input_range * nominal_gains(profile)[0]),
             bandwidth=settings["bandwidth"].astype(float),

@@ -16,6 +16,8 @@ from firmware_protocol.quantities import parse_indices, parse_number
 from firmware_protocol.text import shown, suggest, table
 
 STIMULI = ("short", "sine", "common", "square", "dc")
+WANDER_PERIODS = np.array([[300.0], [1800.0], [10800.0]])
+"""Seconds. An offset wanders as the sum of three sines with about these periods, the slowest the largest."""
 
 
 def tone(frequency: float, rate: float, first: int, points: int) -> Floats:
@@ -28,21 +30,49 @@ def tone(frequency: float, rate: float, first: int, points: int) -> Floats:
     return np.asarray(share * np.sin(2 * np.pi * cycles * np.arange(first, first + points)[:, None]))
 
 
+class Offsets:
+    """The electrodes' offsets. Like the signal, their drift, wander and jumps start anew with each stream."""
+
+    def __init__(self, options: Options, addresses: Sequence[int]) -> None:
+        self._options = options
+        luck = np.hstack(
+            [generator(options.seed, 1, chip).uniform(-1, 1, (7, CHANNELS)) for chip in addresses]
+        )
+        self.initial: Floats = options.offset + options.offset_spread * luck[0]
+        """Volts at time 0."""
+        self._angular = 2 * np.pi / (WANDER_PERIODS * (1 + 0.3 * luck[1:4]))
+        self._peaks = np.sign(luck[4:]) * options.wander * WANDER_PERIODS / WANDER_PERIODS.sum()
+        self._jump = np.where(np.arange(len(self.initial)) % CHANNELS, 0.0, options.jump)
+
+    def sample(self, rate: float, first: int, points: int) -> Floats:
+        """Volts from point `first` on, in a shape that broadcasts to (points, channels)."""
+        options, volts = self._options, self.initial
+        if not (options.offset_drift or options.wander or options.jump):
+            return volts
+        seconds = np.maximum(np.arange(first, first + points), 0)[:, None] / rate
+        if options.offset_drift or options.wander:
+            # Both are slow, so a straight line between the ends will do.
+            start, end = self._slow(seconds[0, 0]), self._slow(seconds[-1, 0])
+            volts = volts + start + (seconds - seconds[0]) * ((end - start) / (np.ptp(seconds) or 1.0))
+        return volts + seconds // options.jump_every % 2 * self._jump if options.jump else volts
+
+    def _slow(self, seconds: float) -> Floats:
+        wander: Floats = (self._peaks * np.sin(self._angular * seconds)).sum(axis=0)
+        return wander + self._options.offset_drift * seconds
+
+
 class Electrodes:
     """The signal that the address names."""
 
     def __init__(self, options: Options, addresses: Sequence[int]) -> None:
         self._options = options
         self._channels = CHANNELS * len(addresses)
-        luck = np.concatenate(
-            [generator(options.seed, 1, chip).uniform(-1, 1, CHANNELS) for chip in addresses]
-        )
-        self._offsets = options.offset + options.offset_spread * luck
+        self._offsets = Offsets(options, addresses)
         self._mains = options.mains or (50.0 if options.hum else 0.0)
         self._hum = 1.0 if options.hum is None else options.hum
         self._sine_peak = np.zeros(self._channels)
         self.notes: list[str] = []
-        self.resting: Floats = self._offsets
+        self.resting: Floats = self._offsets.initial
         """The DC volts of each channel."""
         self._source = signals.SOURCES.get(options.signal, signals.Short)(options.seed, self._channels)
         self._trigger_rows = signals.stimulus_rows if options.signal == "ep" else None
@@ -54,7 +84,7 @@ class Electrodes:
             self._source = player = Player(options.signal, self._channels)
             self.notes, self.trigger_names = player.notes, player.trigger_names
             self._trigger_rows = player.trigger_rows
-            self.resting = self._offsets + player.sample(500.0, 0, 50).mean(axis=0)
+            self.resting = self.resting + player.sample(500.0, 0, 50).mean(axis=0)
 
     def start(self, input_range: Floats) -> None:
         """A sine's level refers to the gains now. Its volts stay when a gain changes during the stream."""
@@ -62,9 +92,10 @@ class Electrodes:
 
     def differential(self, rate: float, first: int, points: int) -> Floats:
         """Volts, (points, channels), from point `first` on, at `rate` points a second."""
+        offsets = self._offsets.sample(rate, first, points)
         if self._options.signal == "sine":
-            return tone(self._options.freq, rate, first, points) * self._sine_peak + self._offsets
-        return self._source.sample(rate, first, points) + self._offsets
+            return tone(self._options.freq, rate, first, points) * self._sine_peak + offsets
+        return self._source.sample(rate, first, points) + offsets
 
     def common(self, rate: float, first: int, points: int) -> Floats | float:
         return self._hum * tone(self._mains, rate, first, points) if self._mains else 0.0
