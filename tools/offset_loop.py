@@ -4,10 +4,9 @@ from collections import deque
 from collections.abc import Iterator
 from fractions import Fraction
 
-from biosoc_host.driver.settings import Place
 from biosoc_host.emulator.analog import AnalogChips
 from biosoc_host.emulator.options import Options
-from biosoc_host.engine.offsets import OffsetControl
+from biosoc_host.engine.offsets import OffsetControl, Place
 from biosoc_host.model import Block, Channel, Setup
 from firmware_protocol.dataport import CHANNELS
 from firmware_protocol.profile import default_profile

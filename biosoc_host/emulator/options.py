@@ -120,7 +120,9 @@ class Options:
     )
     jump_every: float = _key(10.0, _PERIOD, "Seconds from one of those jumps to the next")
     capacitor: float | None = _key(
-        None, _within(1e-8, 1e-4, _unit("F")), "Farads after each DAC. Otherwise the profile's, within 10 %"
+        None,
+        _within(1e-8, 1e-4, _unit("F")),
+        "Farads of the board's capacitor after each DAC, if not the profile's",
     )
     dac_error: float = _key(
         0.0, _within(-50, 50, _unit("%")), "Per cent by which the DACs' steps exceed the profile's"

@@ -17,7 +17,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from biosoc_host.driver.settings import Place
 from biosoc_host.engine.dac_steps import Floats, StepTracker
 from biosoc_host.engine.envelope import BIN_SECONDS, Envelope
 from biosoc_host.errors import InputError
@@ -25,6 +24,8 @@ from biosoc_host.model import Block, Setup
 from firmware_protocol.blocks import MISSING
 from firmware_protocol.circuit import Dac
 from firmware_protocol.dataport import CHANNELS, FULL_SCALE, MAX_CHIPS, ramp
+
+Place = tuple[int, int]
 
 log = logging.getLogger(__name__)
 
@@ -230,9 +231,9 @@ class OffsetControl:
                 moved = self._step(column, side * float(np.nanmean(dwell)))
         else:
             centre = float(known.min() + known.max()) / 2
-            long_enough = len(known) >= 0.8 * len(levels) or np.ptp(known) < NARROW
+            long_enough = len(known) >= 0.8 * len(levels) or float(np.ptp(known)) < NARROW
             # A channel that is at the rail right now may have jumped, and only a search can follow that.
-            helps = min(centre, np.median(known.mean(axis=1))) > WORTHWHILE
+            helps = min(centre, float(np.median(known.mean(axis=1)))) > WORTHWHILE
             helps &= side * latest_count < RAIL * self._rail_counts
             moved = long_enough and helps and self._step(column, side * centre)
         if moved:

@@ -240,15 +240,6 @@ def test_the_board_can_differ_from_the_profile():
     assert volts[110] / volts[-1] == pytest.approx(1 - np.exp(-1), abs=0.005)
 
 
-def test_each_channel_has_a_capacitor_of_its_own():
-    rig = Rig("signal=short")
-    rig.set(dac_value=2048 + 100)
-    volts = rig.volts(2)
-    seconds = (1 - volts / volts[-1]).sum(axis=0) / rig.rate
-    assert np.all(abs(seconds - 0.1) < 0.013)
-    assert np.ptp(seconds) > 0.005
-
-
 def test_offsets_drift_and_jump():
     volts = Rig("signal=short,noise=0,offset=1mV,offset_drift=2mV/s,jump=30mV,jump_every=2s").volts(5)
     assert volts[[500, 1500, 2250], 0] == pytest.approx([3e-3, 37e-3, 10e-3], abs=1e-5)

@@ -26,13 +26,11 @@ class Die(NamedTuple):
     offset: Floats
     """−1 to 1 of the largest offset."""
     noise: Floats
-    capacitor: Floats
-    """Farads, on the board after the DAC."""
 
     @classmethod
     def make(cls, profile: Profile, options: Options, address: int) -> Self:
         """The same for the same seed and address, whatever other chips there are."""
-        luck = generator(options.seed, 0, address).uniform(-1, 1, (10, CHANNELS)) * options.noise
+        luck = generator(options.seed, 0, address).uniform(-1, 1, (9, CHANNELS)) * options.noise
         nominal = np.array([[profile.constants[name]] for name in RESISTORS])
         resistors = nominal * (1 + model.RESISTOR_TOLERANCE * luck[:5])
         resistors[-1] += model.BOARD_RESISTANCE * np.abs(luck[5])
@@ -43,10 +41,7 @@ class Die(NamedTuple):
             resistors[-1, bad] += model.BAD_BOARD_RESISTANCE
             gain[bad] *= model.BAD_GAIN
             noise[bad] *= model.BAD_NOISE
-        capacitor = profile.constants["dac_capacitance"] * (1 + model.CAPACITOR_TOLERANCE * luck[9])
-        if options.capacitor:
-            capacitor[:] = options.capacitor
-        return cls(resistors, gain, luck[8], noise, capacitor)
+        return cls(resistors, gain, luck[8], noise)
 
 
 class Circuit(NamedTuple):
@@ -99,6 +94,7 @@ class Circuit(NamedTuple):
         input_range = constants["full_scale"] / settings["gain"]
         codes_per_time = constants["full_scale"] / constants["integrator_gain"] / Dac.of(profile).step
         high_pass_time = 1 / (2 * np.pi * options.highpass) if options.highpass else np.inf
+        capacitor = options.capacitor or constants["dac_capacitance"]
         return cls(
             powered=powered,
             input_range=input_range,
@@ -108,7 +104,7 @@ class Circuit(NamedTuple):
             gain=electrode,
             common_gain=electrode - reference,
             volts_per_code=dac * constants["dac_span"] / (1 << DAC_BITS) * (1 + options.dac_error / 100),
-            dac_time=constants["dac_resistance"] * die.capacitor,
+            dac_time=np.full(CHANNELS, constants["dac_resistance"] * capacitor),
             high_pass_time=np.where(settings["block_enable"], model.DISCHARGE_TIME, high_pass_time),
             post_gain=powered * die.gain / (input_range * nominal_gains(profile)[0]),
             bandwidth=settings["bandwidth"].astype(float),

@@ -10,8 +10,6 @@ BOARD_RESISTANCE = 0.5
 """ASSUMED: the most ohms that the board adds to R4."""
 GAIN_TOLERANCE = 3e-3
 """FITTED to under 1 % between channels."""
-CAPACITOR_TOLERANCE = 0.1
-"""ASSUMED: of the board's capacitor after each DAC."""
 CROSSTALK = 10 ** (-72 / 20)
 """FITTED to under −60 dB. It reaches the two neighbours on the same chip."""
 
