@@ -182,8 +182,10 @@ def _check_place(path: Path) -> None:
         raise InputError(f"{path} is not a regular file: choose another name")
 
 
-def reason(error: OSError) -> str:
+def reason(error: Exception) -> str:
     """The system's words for a failure, to stand in a sentence."""
+    if not isinstance(error, OSError):
+        return str(error)
     if error.errno == errno.ENOSPC:
         return "no space left, the disk is full"
     return (error.strerror or str(error)).lower()
@@ -288,6 +290,7 @@ class Replacement:
         """Takes note that the files' folder may have been renamed to `folder`."""
         if any((folder / hidden.name).exists() for hidden in self._old.values()):
             self._old = {folder / path.name: folder / hidden.name for path, hidden in self._old.items()}
+            self._new = [folder / path.name for path in self._new]
 
     def keep(self) -> None:
         """Removes the old files for good."""

@@ -13,7 +13,7 @@ MIN_CLOCK_SECONDS = 0.5
 SCANNED_SAMPLES = 2**27
 """An older recording is searched for clipping only if it is no larger, which takes a few seconds."""
 LASTING = 0.1
-"""A channel counts as flat or hum-ridden if it was for this share of the time. Any clipping counts."""
+"""A channel has a flag if that held for this share of the time. Any clipping counts."""
 
 
 def summarize(recording: StoredRecording) -> dict[str, Any]:

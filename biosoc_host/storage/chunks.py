@@ -31,8 +31,8 @@ def fletcher32(data: bytes) -> int:
 
 
 def shuffled(chunk: NDArray[Any]) -> NDArray[np.uint8]:
-    """Of integers: all lowest bytes, then all second bytes, and so on."""
-    values = chunk.reshape(-1)
+    """All lowest bytes, then all second bytes, and so on."""
+    values = chunk.reshape(-1).view(f"<u{chunk.itemsize}")
     planes = np.empty((chunk.itemsize, len(values)), np.uint8)
     for byte, plane in enumerate(planes):
         plane[:] = values >> 8 * byte if byte else values

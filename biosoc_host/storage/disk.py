@@ -1,10 +1,12 @@
 """Files as the operating system offers them: positioned I/O, durability and locks."""
 
+import copy
 import errno
 import os
 import sys
 import time
 from pathlib import Path
+from typing import Self
 
 from biosoc_host.files import lock
 
@@ -94,6 +96,12 @@ class DiskFile:
         except OSError:
             return None
         return found if self.is_at(found) else None
+
+    def duplicate(self) -> Self:
+        """A second handle, which outlasts this one. Only one of them may be in use at a time."""
+        twin = copy.copy(self)
+        twin._file = os.fdopen(os.dup(self._file.fileno()), "rb", buffering=0)
+        return twin
 
     def close(self) -> None:
         self._file.close()

@@ -39,9 +39,11 @@ def uninterrupted() -> Iterator[None]:
 
 
 class Editor:
+    """The HDF5 `file` at `path`, over the journaled `storage` on its `disk` file."""
+
     def __init__(self, path: Path, journal: DiskFile, file_id: str) -> None:
         """`journal` is the caller's claim on `path`, and stays the caller's to release."""
-        disk = DiskFile(path, writable=True)
+        disk = self.disk = DiskFile(path, writable=True)
         try:
             if not WINDOWS:
                 disk.lock(shared=True)
@@ -54,6 +56,7 @@ class Editor:
         """Drops what was not committed. Runs at exit at the latest, while HDF5 can still call into Python."""
 
     def commit(self) -> None:
+        """Makes all changes so far durable."""
         self.file.flush()
         self.storage.commit()
 

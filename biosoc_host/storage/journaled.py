@@ -5,6 +5,7 @@ committed end go straight to the disk, where nothing refers to them yet, and all
 `commit` has put them in the journal. HDF5 never sees a write fail, because it does not survive that.
 """
 
+import errno
 import os
 from collections.abc import Iterable
 from contextlib import closing
@@ -92,16 +93,23 @@ class JournaledFile(_PatchedFile):
         self._failure: OSError | None = None
         self._discarding = False
         self._serial = int.from_bytes(os.urandom(7))  # so that no header ever repeats an earlier one
-        self.committed_size = self.size
+        self.committed_size = self._stored_size = self.size
         found = file.read(0, 2**20).find(identity)
         self._always_journaled = [SUPERBLOCK] + ([range(found, found + len(identity))] if found > 0 else [])
+        self._header: list[bytes] | None = self._read_header()
+        """The superblock and the identity as committed. None while a commit is applied."""
+        self.intact_size = self.size
+        """Less than `committed_size` once another program has cut the file short."""
+        self._changed = False
 
     def write(self, data: memoryview) -> int:
         offset, data = self._position, memoryview(data).cast("B")
         held = len(data) if self._discarding else min(max(self.committed_size - offset, 0), len(data))
         if held < len(data):
             try:
+                self._refuse_if_changed()
                 self._file.write(offset + held, data[held:])
+                self._stored_size = max(self._stored_size, offset + len(data))
             except OSError as error:
                 self._failure, self._discarding, held = error, True, len(data)
         if held:
@@ -122,6 +130,18 @@ class JournaledFile(_PatchedFile):
         if self._failure:
             raise self._failure
 
+    def was_changed(self) -> bool:
+        """Whether another program has cut the file short or written over its start. It then gets no more writes."""
+        if not (self._changed or self._header is None):
+            size, ours = self._file.size, self._read_header() == self._header
+            if size < self._stored_size or not ours:
+                self._changed, self.intact_size = True, min(size, self.committed_size) if ours else 0
+        return self._changed
+
+    def use_journal(self, journal: DiskFile) -> None:
+        """Between two commits, changes to another journal."""
+        self._journal = journal
+
     def discard(self) -> None:
         """Keeps the disk at the last commit, whatever HDF5 still writes."""
         self._discarding = True
@@ -129,8 +149,10 @@ class JournaledFile(_PatchedFile):
     def commit(self) -> None:
         """Makes everything written so far durable, in one step. HDF5 must have been flushed."""
         self.check()
+        self._refuse_if_changed()
         if self._file.size < self.size:
             self._file.resize(self.size)
+            self._stored_size = self.size
         self._serial += 1
         commit = Commit(self._serial, self.size, tuple(self._merged_patches()))
         header, body = commit.encode()
@@ -138,14 +160,28 @@ class JournaledFile(_PatchedFile):
         self._journal.write(HEADER_SIZE, body)
         self._journal.write(0, header)
         self._journal.sync()
+        self._refuse_if_changed()  # The syncs took time.
+        header_after = [
+            self._patched(span.start, self._file.read(span.start, len(span)))
+            for span in self._always_journaled
+        ]
+        self._header = None
         apply(commit, self._file)
+        self._header = header_after
         self._patches.clear()
-        self.committed_size = self.size
+        self.committed_size = self.intact_size = self.size
 
     def trim(self) -> None:
         """Gives back the space past the committed end."""
         if self._file.size > self.committed_size:
             self._file.resize(self.committed_size)
+
+    def _read_header(self) -> list[bytes]:
+        return [self._file.read(span.start, len(span)) for span in self._always_journaled]
+
+    def _refuse_if_changed(self) -> None:
+        if self.was_changed():
+            raise OSError(errno.EIO, "another program has changed it")
 
     def _merged_patches(self) -> Iterable[Patch]:
         written = [range(offset, min(offset + len(data), self.size)) for offset, data in self._patches]

@@ -53,6 +53,8 @@ LOGS = {
     "clock": np.dtype([_ROW, ("time", "<f8")]),
 }
 """The tables that grow during a recording. Their fields are those of the tuples in `model`."""
+OVERVIEWS = {size: f"overview/{size}" for size in (2**7, 2**11, 2**15, 2**19)}
+"""The datasets of lowest and highest volts, by the rows in a bin."""
 DEFAULTS: dict[str, Any] = {
     "first_row": 0,
     "filter_delay": 0.0,
@@ -71,14 +73,20 @@ _ATTRIBUTE_TEXT = _text(255)
 _CHECKED_TEXTS = ("format", "start_time", "device", "software_version", "recording_id", "file_id")
 
 
+class Identity(NamedTuple):
+    """What the parts of a recording have in common."""
+
+    recording_id: str
+    time_zone: str
+
+
 class Placement(NamedTuple):
     """Where one file stands in its recording and its stream."""
 
-    recording_id: str
+    identity: Identity
     part: int
     first_row: int
     start_time: datetime
-    time_zone: str
 
 
 class GrowingTable(Protocol):
@@ -147,7 +155,7 @@ def empty_file(
     attributes = _attributes(setup, placement)
     with h5py.File(image, "r+", libver=HDF5_VERSIONS) as file:
         file.attrs.update(attributes)
-        for name, text in {"end_reason": "", "time_zone": placement.time_zone}.items():
+        for name, text in {"end_reason": "", "time_zone": placement.identity.time_zone}.items():
             file.attrs.create(name, attribute_text(text), dtype=h5py.Datatype(_stored_type(_ATTRIBUTE_TEXT)))
         columns = len(setup.channels)
         # Neighbouring rows resemble each other, and deflate finds that only in narrow chunks.
@@ -158,6 +166,17 @@ def empty_file(
         for name, log in logs.items():
             entries = min(max(_LOG_CHUNK_BYTES // log.itemsize, 1), _LOG_CHUNK)
             _create(file, name, log, (0,), chunks=(entries,))
+        bins = min(max(chunk_rows // 16, 16), _LOG_CHUNK)
+        for name in OVERVIEWS.values():
+            _create(
+                file,
+                name,
+                np.dtype("<f4"),
+                (0, 2 * columns),
+                chunks=(bins, 2 * columns),
+                fillvalue=np.nan,
+                shuffle=True,
+            )
         file.create_dataset("quality", data=np.zeros(columns, QUALITY), chunks=(columns,), fletcher32=True)
         _store_setup(file, setup)
     return image.getvalue(), attributes["file_id"]
@@ -169,7 +188,7 @@ def _attributes(setup: Setup, placement: Placement) -> dict[str, Any]:
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "file_id": uuid.uuid4().hex,
-        "recording_id": placement.recording_id,
+        "recording_id": placement.identity.recording_id,
         "state": "recording",
         "sample_rate": float(setup.rate),
         "rate_numerator": np.int64(rate.numerator),

@@ -50,6 +50,12 @@ class Part:
     def unfinished(self) -> bool:
         return bool(self.attributes.get("state", "recording") == "recording")
 
+    @property
+    def header_is_intact(self) -> bool:
+        """Whether the text attributes match their checksum. True if the file has none."""
+        checksum = layout.text_checksum(self.attributes)
+        return bool(self.attributes.get("text_checksum", checksum) == checksum)
+
     def close(self) -> None:
         """Lets go of the file. Reading opens it again."""
         if self._view:

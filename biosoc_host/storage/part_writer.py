@@ -1,24 +1,46 @@
 """Writes one file of a recording."""
 
 import itertools
+import logging
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from biosoc_host.errors import BiosocError
-from biosoc_host.files import Replacement
+from biosoc_host.files import Replacement, journal_path, remove
 from biosoc_host.model import BadSpan, Block, RegisterWrite, ScaleChange, Setup
 from biosoc_host.storage import claims, layout
 from biosoc_host.storage.chunks import Appender
+from biosoc_host.storage.disk import sync_folder
 from biosoc_host.storage.editing import Editor
 from biosoc_host.storage.gaps import continues
+from biosoc_host.storage.overview import OverviewWriter
 from biosoc_host.storage.recovery import mend
+from biosoc_host.storage.rescue import Remains
 from biosoc_host.storage.steps import StepLog
 from firmware_protocol.blocks import Gap
+
+log = logging.getLogger(__name__)
+
+_HEALTH_COMMITS = 10
+"""Only every so many commits store /health, since replacing a chunk that grows leaves unused space."""
+
+
+class Batch(NamedTuple):
+    """A block, and what was derived from it."""
+
+    block: Block
+    clipped: Sequence[BadSpan]
+    entries: Mapping[str, NDArray[np.void]]
+    """For each `GrowingTable`, by its name."""
+
+    @property
+    def size(self) -> int:
+        """Bytes of memory, roughly."""
+        return self.block.samples.nbytes + self.block.dac.nbytes
 
 
 class PartWriter:
@@ -31,26 +53,28 @@ class PartWriter:
         placement: layout.Placement,
         chunk_rows: int,
         logs: Mapping[str, np.dtype[Any]],
-        *,
-        overwrite: bool,
+        replacement: Replacement,
     ) -> None:
         self.path = path
         self.first_row = placement.first_row
-        image, file_id = layout.empty_file(setup, placement, chunk_rows, logs)
+        image, self._file_id = layout.empty_file(setup, placement, chunk_rows, logs)
         self._journal = claims.claim(path)
+        self._empty_size, self._inherited_journal = len(image), bool(self._journal.size)
         try:
-            with Replacement(overwrite) as replacement:
-                claims.place(path.resolve(), image, replacement)
-            self._editor = Editor(path, self._journal, file_id)
+            claims.place(path.resolve(), image, replacement)
+            self._editor = Editor(path, self._journal, self._file_id)
         except BaseException:
-            claims.release(self._journal, needed=bool(self._journal.size))
+            claims.release(self._journal, needed=self._inherited_journal)
             raise
         self.storage = self._editor.storage
         file = self._editor.file
         tags = itertools.count()
         self._samples, self._dac = Appender(file["samples"], tags), Appender(file["dac"], tags)
         self._logs = {name: Appender(file[name], tags) for name in logs}
+        self._overview = OverviewWriter(file, self.first_row, tags)
         self._quality = file["quality"]
+        self.rows_committed = 0
+        self._commits = itertools.count()
         self._last_gaps: dict[int, tuple[int, Gap]] = {}
         self._last_clipped: dict[int, tuple[int, int]] = {}
         self._grown: dict[tuple[str, int], Sequence[Any]] = {}
@@ -61,6 +85,7 @@ class PartWriter:
 
     @property
     def rows(self) -> int:
+        """So far, holes included."""
         return self._samples.rows
 
     @property
@@ -68,8 +93,34 @@ class PartWriter:
         """Rows until the next chunk begins."""
         return self._samples.room
 
-    def append(self, block: Block) -> None:
+    @property
+    def is_closed(self) -> bool:
+        """True after `close`, `salvage`, `remove` or `give_up`."""
+        return not self._editor.close.alive
+
+    @property
+    def is_locked(self) -> bool:
+        """False on a drive without locks."""
+        return self._journal.lockable
+
+    def find(self) -> Path | None:
+        """Where the file is now. None if it has no name any more."""
+        return self.path if self._editor.disk.is_at(self.path) else self._editor.disk.find()
+
+    def renew_claim(self) -> None:
+        """Keeps a locked journal beside the file, though either may have been moved or the journal deleted."""
+        if self._journal.is_at(place := journal_path(self.path)):
+            self._journal.path = place
+            claims.show_life(self._journal)
+        else:
+            stray, self._journal = self._journal, claims.claim(self.path)
+            self.storage.use_journal(self._journal)
+            sync_folder(place.parent)
+            claims.release(stray, needed=False)
+
+    def append(self, batch: Batch) -> None:
         """The block begins at or after the end of the last one, and its gaps account for the rows between."""
+        block = batch.block
         if hole := block.row - self.first_row - self.rows:
             self._samples.skip(hole)
             self._dac.skip(hole)
@@ -80,9 +131,69 @@ class PartWriter:
         self._log_gaps(block.gaps)
         self._log("events", block.events)
         self._log("clock", block.clock)
+        self._log_clipped(batch.clipped)
+        self._overview.append(block)
+        for name, entries in batch.entries.items():
+            self._log_entries(name, entries)
         self.storage.check()
 
-    def add_clipped(self, spans: Iterable[BadSpan]) -> None:
+    def commit(self, quality: NDArray[Any]) -> None:
+        """Makes all rows durable, with this table of `layout.QUALITY`."""
+        self._flush(quality, final=False)
+        self._editor.commit()
+        self.rows_committed = self.rows
+
+    def close(self, quality: NDArray[Any], reason: str, *, continued: bool) -> None:
+        """Commits the file as complete. It is `continued` if another part follows."""
+        self._overview.finish(self.first_row + self.rows)
+        self._flush(quality, final=True)
+        self._editor.file.attrs.modify("continued", continued)
+        self._editor.finish("complete", reason)
+        claims.release(self._journal, needed=False)
+
+    def salvage(self, reason: str) -> int | None:
+        """After a failure: ends the file at its last commit, and returns the stream row that follows.
+
+        None if the disk refuses even that. The file then awaits `recover`.
+        """
+        end, self.storage.size = None, self.storage.committed_size
+        try:
+            self._editor.close()
+            end = self.first_row + mend(self.path, self._journal, reason)
+            self.storage.size = self.path.stat().st_size
+        except (OSError, BiosocError) as error:
+            log.debug("cannot close %s: %s", self.path, error)  # The caller reports the first failure.
+        claims.release(self._journal, needed=end is None)
+        return end
+
+    def give_up(self) -> Remains | None:
+        """Lets go of a file that was deleted or damaged, and returns what it has of its committed rows."""
+        storage, remains = self.storage, None
+        storage.was_changed()
+        if self.rows_committed and storage.intact_size > self._empty_size:
+            size, whole = storage.committed_size, storage.intact_size == storage.committed_size
+            remains = Remains(self._editor.disk.duplicate(), self._file_id, size, self.rows_committed, whole)
+        self._editor.close()
+        claims.release(self._journal, needed=False)
+        return remains
+
+    def remove(self, *, keep_journal: bool) -> None:
+        """Closes and removes the file. With `keep_journal`, one that a replaced file had left stays."""
+        if not self.is_closed:
+            ours = self._editor.disk.is_at(self.path) and not self.storage.was_changed()
+            self._editor.close()
+            if ours:
+                remove(self.path.resolve())
+            claims.release(self._journal, needed=keep_journal and self._inherited_journal)
+
+    def _log_entries(self, name: str, entries: NDArray[np.void]) -> None:
+        """Adds to the table of a `GrowingTable`."""
+        if len(entries):
+            moved = entries.copy()
+            moved["row"] -= self.first_row
+            self._logs[name].append(moved)
+
+    def _log_clipped(self, spans: Iterable[BadSpan]) -> None:
         """Logs spans from a `ClipFinder`. One with the row of its column's last span replaces that."""
         new: list[tuple[int, int, int]] = []
         for row, length, column, _ in spans:
@@ -96,47 +207,13 @@ class PartWriter:
                 new.append(entry)
         self._log("clipped", new)
 
-    def add_entries(self, name: str, entries: NDArray[np.void]) -> None:
-        """Adds to the table of a `GrowingTable`."""
-        if len(entries):
-            moved = entries.copy()
-            moved["row"] -= self.first_row
-            self._logs[name].append(moved)
-
-    def commit(self, quality: NDArray[Any]) -> None:
-        self._flush(quality, final=False)
-        self._editor.commit()
-
-    def close(self, quality: NDArray[Any], reason: str, *, continued: bool) -> None:
-        self._flush(quality, final=True)
-        self._editor.file.attrs.modify("continued", continued)
-        self._editor.finish("complete", reason)
-        claims.release(self._journal, needed=False)
-
-    def salvage(self, reason: str) -> int | None:
-        """After a failure: ends the file at its last commit, and returns the stream row that follows.
-
-        None if the disk refuses even that. The file then awaits `recover`.
-        """
-        end = None
-        with suppress(OSError, BiosocError):
-            self._editor.close()
-            end = self.first_row + mend(self.path, self._journal, reason)
-        with suppress(OSError):
-            self.storage.size = self.path.stat().st_size
-        claims.release(self._journal, needed=end is None)
-        return end
-
-    def remove(self) -> None:
-        self._editor.close()
-        self.path.unlink(missing_ok=True)
-        claims.release(self._journal, needed=False)
-
     def _flush(self, quality: NDArray[Any], *, final: bool) -> None:
         for (name, index), (row, *rest) in self._grown.items():
             self._logs[name].amend(index, layout.to_entry((row - self.first_row, *rest), layout.LOGS[name]))
         self._grown.clear()
-        for appender in (self._samples, self._dac, *self._logs.values()):
+        skipped = {"health"} if not final and next(self._commits) % _HEALTH_COMMITS else set()
+        logs = (appender for name, appender in self._logs.items() if name not in skipped)
+        for appender in (self._samples, self._dac, *logs):
             appender.flush(final=final)
         self._quality[...] = quality
 

@@ -18,6 +18,7 @@ from biosoc_host.errors import InputError, RecordingError
 from biosoc_host.files import PathLike, expanded, is_being_written
 from biosoc_host.model import BadSpan, Channel, ClockPoint, Event, OffsetStep, RegisterWrite, ScaleChange
 from biosoc_host.storage.clipping import ClipFinder
+from biosoc_host.storage.envelope import MAX_WIDTH, Envelope, EnvelopeReader
 from biosoc_host.storage.gaps import difference, joined, spans, union
 from biosoc_host.storage.layout import INTERRUPTED, QUALITY, STATES
 from biosoc_host.storage.part import Part, ends_early, open_parts, rows_between
@@ -77,6 +78,11 @@ class StoredRecording:
             raise
         if rows_between(files) or (parts and ends_early(files)):
             logger.warning("a part of %s is missing or unreadable, and so are its rows", path)
+        for part in files:
+            if not part.header_is_intact:
+                logger.warning(
+                    "the header of %s is damaged: its start time or device may be wrong", part.path
+                )
         return recording
 
     def __enter__(self) -> Self:
@@ -224,7 +230,11 @@ class StoredRecording:
     def profile(self) -> Profile:
         """The chip profile that the recording was made with."""
         texts = self._texts("settings/profile")
-        return Profile.parse(texts[0], f"the profile in {self.path}") if texts else default_profile()
+        return (
+            Profile.parse(texts[0], f"the profile in {self.path}", stored=True)
+            if texts
+            else default_profile()
+        )
 
     @cached_property
     def calibrations(self) -> tuple[str, ...]:
@@ -291,6 +301,32 @@ class StoredRecording:
     def read_dac(self, first_row: int, end_row: int, columns: Channels = None) -> NDArray[np.uint16]:
         """As `dac`, by rows."""
         return self._read("dac", first_row, end_row, columns, np.uint16(MISSING_DAC))
+
+    def envelope(
+        self,
+        start: float | None = None,
+        stop: float | None = None,
+        channels: Channels = None,
+        *,
+        width: int = 1000,
+    ) -> Envelope:
+        """The lowest and highest `volts` from `start` up to `stop` seconds, in up to `width` entries.
+
+        No sample is skipped. Long spans begin and end on the stored bins, up to an entry beyond what was asked.
+        An older recording has no bins: its samples are read the first time, so keep it open between views.
+        """
+        if not 1 <= width <= MAX_WIDTH:
+            raise InputError(f"an envelope cannot be {width} wide: choose from 1 to {MAX_WIDTH}")
+        return self._envelopes.read(self.row_range(start, stop), width, self.columns(channels))
+
+    @cached_property
+    def _envelopes(self) -> EnvelopeReader:
+        def read_stored(part: Part, name: str, entries: range) -> NDArray[np.float32]:
+            with self._lock:
+                return self._turn_to(part).rows_of(name, entries)
+
+        present = self._without_outages([range(self.rows)])
+        return EnvelopeReader([part for _, part in self._parts], present, self.read_volts, read_stored)
 
     def _read(self, what: str, first: int, end: int, channels: Channels, missing: np.generic) -> NDArray[Any]:
         if not 0 <= first <= end:

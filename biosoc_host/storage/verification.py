@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from biosoc_host.errors import RecordingError
 from biosoc_host.files import expanded, is_being_written
-from biosoc_host.storage import gaps, layout
+from biosoc_host.storage import gaps
 from biosoc_host.storage.part import Part, all_parts, ends_early, rows_between
 from biosoc_host.storage.view import View
 from firmware_protocol.blocks import MISSING, MISSING_DAC, Gap
@@ -52,8 +52,7 @@ def verify(path: Path, progress: Callable[[float], None] = lambda _: None) -> li
 
 
 def _check_part(part: Part, progress: Callable[[int], None]) -> Iterator[tuple[str, range | None]]:
-    checksum = layout.text_checksum(part.attributes)
-    if part.attributes.get("text_checksum", checksum) != checksum:
+    if not part.header_is_intact:
         yield "the start time, device or another root attribute was changed", None
     damaged_tables = [name for name in part.tables if not _is_readable(part, name)]
     yield from ((f"/{name} is damaged", None) for name in damaged_tables)

@@ -67,7 +67,9 @@ class View:
     def table_lengths(self) -> dict[str, int]:
         """Of every dataset but /samples and /dac, and those that other programs may have put in groups."""
         names = [name for name in self.file if name not in ("samples", "dac")]
-        names += [f"settings/{name}" for name in self.file.get("settings", ())]
+        names += [
+            f"{group}/{name}" for group in ("settings", "overview") for name in self.file.get(group, ())
+        ]
         found = {name: self.file[name] for name in names}
         return {name: len(item) for name, item in found.items() if getattr(item, "shape", None)}
 

@@ -1,34 +1,37 @@
 """Turns a stream into a recording: when to commit, when to begin a new part, and what a failure leaves."""
 
 import errno
+import logging
 import os
 import shutil
 import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from biosoc_host.dsp.quality import QualityMonitor
-from biosoc_host.errors import BiosocError, InputError, RecordingError
-from biosoc_host.files import PathLike, absolute, check_new
+from biosoc_host.dsp.quality import Contact
+from biosoc_host.errors import InputError, RecordingError
+from biosoc_host.files import PathLike, absolute, reason
 from biosoc_host.model import Block, Setup
-from biosoc_host.storage import gaps, layout
+from biosoc_host.storage import layout
+from biosoc_host.storage.batching import Batcher, continuation, empty_block
 from biosoc_host.storage.clipping import ClipFinder
 from biosoc_host.storage.editing import uninterrupted
-from biosoc_host.storage.part import all_parts
-from biosoc_host.storage.part_writer import PartWriter
-from biosoc_host.storage.recovery import refuse_if_live
-from biosoc_host.storage.split import Split, later_parts, part_path
-from biosoc_host.storage.zones import ZoneLog
-from firmware_protocol.blocks import Gap
+from biosoc_host.storage.health import HealthLog
+from biosoc_host.storage.part_writer import Batch
+from biosoc_host.storage.resuming import Resumption
+from biosoc_host.storage.series import PartSeries
+from biosoc_host.storage.split import Split
+from biosoc_host.storage.zones import ZoneLog, is_local
 from firmware_protocol.quantities import format_duration
+
+log = logging.getLogger(__name__)
 
 COMMIT_SECONDS = 0.5
 """The longest that a row waits for its commit to begin, which leaves half a second for the disk."""
@@ -48,7 +51,12 @@ _TABLE_BYTES = 2**14
 class RecordingWriter:
     """Stores a stream from row `first_row` on, which was taken at `start_time`. For one thread at a time.
 
-    If the disk fails, the file ends at its last commit and `RecordingError` is raised.
+    With `overwrite`, it replaces a recording at `path`, which comes back if no row is ever committed. With
+    `resume`, an interrupted recording there is recovered and goes on in its next part, after a gap. `split`
+    limits each file.
+
+    If the file is deleted or damaged, the rows go to a rescue file, with a warning. If the disk fails, the file
+    ends at its last commit and `RecordingError` is raised.
     """
 
     def __init__(
@@ -59,29 +67,39 @@ class RecordingWriter:
         first_row: int = 0,
         overwrite: bool = False,
         split: Split | None = None,
+        *,
+        resume: bool = False,
     ) -> None:
         if not setup.channels:
             raise InputError("there is nothing to record, as every channel is powered down: power one up")
-        self.paths = [absolute(path)]
-        self._setup = setup
-        self._zone = ZoneLog(start_time, first_row, setup.rate)
-        self._tables: list[layout.GrowingTable] = [self._zone]
-        self._logs = layout.LOGS | {table.name: table.dtype for table in self._tables}
-        self._clipping = ClipFinder(float(setup.rate), len(setup.channels))
-        self._first = layout.Placement(
-            uuid.uuid4().hex, 1, first_row, self._zone.time_of(first_row), self._zone.zone_name
+        path = self._path = absolute(path)
+        resumed = self._resumed = (
+            Resumption(path, setup, start_time, first_row) if resume and os.path.lexists(path) else None
         )
+        recording_id = uuid.uuid4().hex
+        if resumed:
+            first = resumed.parts[0]
+            setup, first_row, recording_id = resumed.setup, first.first_row, first.attributes["recording_id"]
+            start_time = resumed.start_time.astimezone(None if is_local(start_time) else start_time.tzinfo)
+        self._setup, self._first_row = setup, first_row
+        self._end = self._stored_end = resumed.end if resumed else first_row
         self._split = split or Split()
         self._chunk_rows = _chunk_rows(setup, self._split)
-        self._monitor = QualityMonitor(float(setup.rate), len(setup.channels))
-        self._earlier_quality = self._quality()
-        self._earlier_bytes = 0
-        self._end = self._committed_end = first_row
+        self._batcher = Batcher(setup)
+        self._clipping = ClipFinder(float(setup.rate), len(setup.channels))
+        self._health, zone = HealthLog(setup), ZoneLog(start_time, first_row, setup.rate, self._end)
+        self._tables: list[layout.GrowingTable] = [zone, self._health]
+        logs = layout.LOGS | {table.name: table.dtype for table in self._tables}
+        identity = layout.Identity(recording_id, zone.zone_name)
+        self._files = PartSeries(setup, identity, zone.time_of, self._chunk_rows, logs)
         self._due: float | None = None
-        self._open = False
-        self._part = self._create_first_part(overwrite=overwrite, split=split is not None)
-        self._empty_size = self._part.storage.size
+        self._next_look = 0.0
+        self._has_samples = False
+        self._create_file(overwrite=overwrite, split=split is not None)
         self._open = True
+        if resumed:
+            self._take(resumed.outage())
+        self._empty_size, self._empty_rows = self.bytes_written, self.rows
 
     def __enter__(self) -> Self:
         return self
@@ -90,32 +108,52 @@ class RecordingWriter:
         self.close()
 
     @property
+    def paths(self) -> list[Path]:
+        """The recording's files, under their present names. Empty if none is left."""
+        return list(self._files.paths)
+
+    @property
     def rows(self) -> int:
         """In all parts, holes included."""
-        return self._end - self._first.first_row
+        return self._end - self._first_row
+
+    @property
+    def committed_rows(self) -> int:
+        """Those of `rows` that a crash would leave."""
+        return self._files.committed_end - self._first_row
+
+    @property
+    def destroyed_rows(self) -> int:
+        """Those of `rows` that were in files which another program deleted or damaged, and not rescued."""
+        return self._files.destroyed_rows
 
     @property
     def bytes_written(self) -> int:
-        return self._earlier_bytes + self._part.storage.size
+        """The size of all parts."""
+        return self._files.earlier_bytes + self._files.part.storage.size
 
     @property
     def seconds_left(self) -> float | None:
-        """How much more signal the disk has room for."""
+        """How much more signal the disk has room for. None if it does not tell."""
         try:
-            free = shutil.disk_usage(self._part.path.parent).free
+            free = shutil.disk_usage(self._files.part.path.parent).free
         except OSError:
             return None
-        rows = self._committed_end - self._first.first_row
         per_row: float = _TYPICAL_BYTES * len(self._setup.channels)
-        if rows >= 2 * self._chunk_rows:
-            per_row = max(self.bytes_written - self._empty_size, 1) / self.rows
+        if self.committed_rows - self._empty_rows >= 2 * self._chunk_rows and not self.destroyed_rows:
+            per_row = max(self.bytes_written - self._empty_size, 1) / (self.rows - self._empty_rows)
         return free / per_row / float(self._setup.rate)
 
     @property
+    def contacts(self) -> dict[str, Contact]:
+        """Each channel's contact figures in the latest second, by label."""
+        labels = (channel.label for channel in self._setup.channels)
+        return dict(zip(labels, self._health.monitor.contacts, strict=True))
+
+    @property
     def flags(self) -> dict[str, tuple[str, ...]]:
-        """The channels that were clipped, flat or hum-ridden in the latest second, by label."""
-        flagged = zip(self._setup.channels, self._monitor.flags, strict=True)
-        return {channel.label: flags for channel, flags in flagged if flags}
+        """The quality flags of the latest second, by label. Channels that had none are left out."""
+        return {label: contact.flags for label, contact in self.contacts.items() if contact.flags}
 
     @property
     def clipped_seconds(self) -> dict[str, float]:
@@ -124,25 +162,20 @@ class RecordingWriter:
         return {channel.label: float(rows / self._setup.rate) for channel, rows in clipped if rows}
 
     def write(self, block: Block) -> None:
+        """Takes the stream's next block, whose arrays must not change afterwards. Blocks during a commit."""
         if not self._open:
-            raise RecordingError(f"{self.paths[0]} is closed, and takes no more rows")
-        block = self._continuation(block)
-        with self._guarded():
-            while (cut := self._next_cut(block)) < block.end:
-                full = cut == self._end
-                head, block = block.split(cut)
-                self._append(head)  # even with no rows, it can carry events and settings from before the cut
-                if full:
-                    self._begin_next_part()
-            self._append(block)
-            self._due = self._due or time.monotonic() + COMMIT_SECONDS
-            self._commit_if_due()
+            raise RecordingError(f"{self._path} is closed, and takes no more rows")
+        self._take(self._resumed.moved(block) if self._resumed else block)
 
     def tick(self) -> None:
-        """Commits if rows have waited long enough. Call it several times a second while no blocks come."""
-        if self._open and self._due:
+        """Commits rows that are due, and looks after the file. Call it several times a second between blocks."""
+        if self._open and time.monotonic() >= (self._due or self._next_look):
             with self._guarded():
-                self._commit_if_due()
+                if self._due:
+                    self._commit()
+                else:
+                    self._files.watch()
+            self._next_look = time.monotonic() + COMMIT_SECONDS
 
     def close(self, reason: str = "stopped", remove_if_empty: bool = False) -> None:
         """Commits the last rows and closes the file. Does nothing the second time, or after a failure.
@@ -153,112 +186,85 @@ class RecordingWriter:
         if self._open and remove_if_empty and not self.rows:
             self._open = False
             with uninterrupted():
-                self._part.remove()
+                self._files.remove()
         elif self._open:
             with self._guarded():
-                for table in self._tables:
-                    self._part.add_entries(table.name, table.finish())
-                self._monitor.finish()
-                self._part.close(self._part_quality(), reason, continued=False)
+                self._store(self._batcher.take())
+                entries = {table.name: table.finish() for table in self._tables}
+                self._files.append(Batch(empty_block(self._end, self._setup), (), entries))
+                self._files.close(self._quality(), reason)
                 self._open = False
 
     def abandon(self) -> None:
         """Closes the recording, and removes it if it has no rows."""
         self.close(remove_if_empty=True)
 
-    def _create_first_part(self, *, overwrite: bool, split: bool) -> PartWriter:
-        path = self.paths[0]
+    def _create_file(self, *, overwrite: bool, split: bool) -> None:
         try:
-            superseded = _check_names(path, overwrite=overwrite, split=split)
             with uninterrupted():
-                part = PartWriter(
-                    path, self._setup, self._first, self._chunk_rows, self._logs, overwrite=overwrite
-                )
+                if self._resumed:
+                    self._files.resume(self._resumed.parts)
+                else:
+                    self._files.begin(self._path, self._first_row, overwrite=overwrite, split=split)
         except OSError as error:
             failure = InputError if error.errno in (errno.ENAMETOOLONG, errno.EACCES) else RecordingError
-            raise failure(f"cannot create {path}: {_reason(error)}; choose another place") from error
-        for other in superseded:
-            other.unlink()
-        return part
+            raise failure(f"cannot create {self._path}: {reason(error)}; choose another place") from error
+        if not self._files.part.is_locked:
+            log.warning("the drive of %s has no file locks: let no other program write that file", self._path)
 
-    def _continuation(self, block: Block) -> Block:
-        """The block without rows from before the recording, and with a gap for every row that it skips."""
+    def _take(self, block: Block) -> None:
         if block.setup is not self._setup and not _same_shape(block.setup, self._setup):
             raise InputError("the rate and the set of channels cannot change within a recording")
-        if block.row < self._end and len(block.samples) and self.rows:
-            raise RecordingError(f"row {block.row} came again after row {self._end - 1} of {self.paths[0]}")
-        if block.row == self._end and not block.gaps:
-            return block
-        whole = block
-        if block.end < self._end:
-            block = replace(block, row=self._end, samples=block.samples[:0], dac=block.dac[:0], gaps=())
-        elif block.row < self._end or any(gap.row < self._end for gap in block.gaps):
-            _, block = block.split(self._end)
-        told = [gap for gap in block.gaps if gap.chip in self._setup.chips and gap.length > 0]
-        for chip in self._setup.chips if block.row > self._end else ():
-            untold = gaps.difference(
-                [range(self._end, block.row)], gaps.spans(g for g in told if g.chip == chip)
-            )
-            told += [Gap(span.start, len(span), chip, "unknown") for span in untold]
-        return replace(block, gaps=tuple(sorted(told)), events=whole.events)
+        if block.row < self._end and len(block.samples) and self._has_samples:
+            raise RecordingError(f"row {block.row} came again after row {self._end - 1} of {self._path}")
+        block = continuation(block, self._end)
+        self._has_samples |= bool(len(block.samples))
+        self._setup, self._end = block.setup, block.end
+        now = time.monotonic()
+        self._due = self._due or now + COMMIT_SECONDS
+        if (ready := self._batcher.add(block)) or now >= self._due:
+            with self._guarded():
+                self._store(ready)
+                storage = self._files.part.storage
+                grown = storage.size - storage.committed_size > max(COMMIT_BYTES, storage.committed_size // 2)
+                if grown or time.monotonic() >= self._due:
+                    self._commit()
+
+    def _store(self, blocks: list[Block]) -> None:
+        for block in blocks:
+            rest = block
+            while (cut := self._next_cut(rest)) < rest.end:
+                full = cut == self._stored_end
+                head, rest = rest.split(cut)
+                self._append(head)  # even with no rows, it can carry events and settings from before the cut
+                if full:
+                    self._files.begin_next_part(self._quality())
+            self._append(rest)
 
     def _next_cut(self, block: Block) -> int:
         """Up to which row the present part can take the block. The row that is next means that it is full."""
-        cut = block.end
+        cut, part = block.end, self._files.part
         if self._split.seconds:
-            cut = min(cut, self._part.first_row + max(round(self._split.seconds * self._setup.rate), 1))
+            cut = min(cut, part.first_row + max(round(self._split.seconds * self._setup.rate), 1))
         if self._split.size and len(block.samples):
             # The unfinished band can take up its room twice, while it is being replaced.
             reserve = 2 * self._chunk_rows * len(self._setup.channels) * _RAW_BYTES + _TABLE_BYTES
-            full = self._part.rows and self._part.storage.size + reserve > self._split.size
-            cut = min(cut, self._end if full else max(block.row, self._end + self._part.room))
+            full = part.rows and part.storage.size + reserve > self._split.size
+            cut = min(cut, self._stored_end if full else max(block.row, self._stored_end + part.room))
         return cut
 
     def _append(self, block: Block) -> None:
-        self._part.append(block)
-        self._setup = block.setup
-        self._end = block.end
-        self._monitor.feed(block.samples, block.setup.volts_per_count)
-        self._part.add_clipped(self._clipping.feed(block.row, block.samples))
-        for table in self._tables:
-            self._part.add_entries(table.name, table.feed(block))
-
-    def _begin_next_part(self) -> None:
-        # In this order, a crash at any point leaves parts that follow each other without a seam.
-        self._commit()
-        finished, quality = self._part, self._part_quality()
-        start_time = self._zone.time_of(self._end)
-        placement = self._first._replace(part=len(self.paths) + 1, first_row=self._end, start_time=start_time)
-        number = placement.part
-        while os.path.lexists(path := part_path(self.paths[0], number)):
-            number += 1
-        following = PartWriter(path, self._setup, placement, self._chunk_rows, self._logs, overwrite=False)
-        try:
-            finished.close(quality, "continued in the next part", continued=True)
-        except BaseException:
-            following.salvage(layout.INTERRUPTED)
-            raise
-        self._part = following
-        self.paths.append(path)
-        self._earlier_bytes += finished.storage.size
-        self._earlier_quality = self._quality()
-
-    def _commit_if_due(self) -> None:
-        storage = self._part.storage
-        grown = storage.size - storage.committed_size > max(COMMIT_BYTES, storage.committed_size // 2)
-        if grown or (self._due and time.monotonic() >= self._due):
-            self._commit()
+        clipped = self._clipping.feed(block.row, block.samples)
+        self._files.append(Batch(block, clipped, {table.name: table.feed(block) for table in self._tables}))
+        self._stored_end = block.end
 
     def _commit(self) -> None:
-        self._part.commit(self._part_quality())
-        self._committed_end = self._end
+        self._store(self._batcher.take())
+        self._files.commit(self._quality())
         self._due = None
 
     def _quality(self) -> NDArray[np.float64]:
-        return np.column_stack(list(self._monitor.seconds.values()))
-
-    def _part_quality(self) -> NDArray[Any]:
-        return (self._quality() - self._earlier_quality).view(layout.QUALITY)[:, 0]
+        return np.column_stack(list(self._health.monitor.seconds.values()))
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -267,31 +273,19 @@ class RecordingWriter:
                 yield
             except BaseException as error:
                 self._open = False
-                cause = f": {_reason(error)}" if isinstance(error, OSError) else ""
-                salvaged = self._part.salvage(layout.INTERRUPTED + cause)
-                self._end = salvaged or self._committed_end
+                cause = f": {reason(error)}" if isinstance(error, OSError) else ""
+                closed = self._files.salvage(layout.INTERRUPTED + cause)
+                self._end = self._files.committed_end
                 if not isinstance(error, OSError):
                     raise
-                kept = format_duration(float(self.rows / self._setup.rate))
-                then = ", then close the file with biosoc recover" if salvaged is None else ""
+                length = format_duration(float(self.rows / self._setup.rate))
+                safe = f"of which {self.destroyed_rows} are lost" if self.destroyed_rows else "which are safe"
+                kept = f"the recording ends after {self.rows} rows ({length}), {safe}"
+                then = "" if closed else ", then close the file with biosoc recover"
                 raise RecordingError(
-                    f"cannot write {self._part.path}: {_reason(error)}; the recording ends after "
-                    f"{self.rows} rows ({kept}), which are safe; make room or use another disk{then}"
+                    f"cannot write {self._files.part.path}{cause}; {kept if self.rows else 'nothing was recorded'}; "
+                    f"make room or use another disk{then}"
                 ) from error
-
-
-def _check_names(path: Path, *, overwrite: bool, split: bool) -> list[Path]:
-    """Refuses names that are taken. Returns the later parts that must go with a replaced recording."""
-    check_new(path, overwrite)
-    try:
-        replaced = all_parts(path)
-    except BiosocError:
-        replaced = []
-    refuse_if_live(replaced)
-    in_the_way = later_parts(path) if split else []
-    if foreign := set(in_the_way) - {part.path for part in replaced}:
-        raise InputError(f"{min(foreign)} has a name that the parts need: move it, or choose another name")
-    return in_the_way
 
 
 def _chunk_rows(setup: Setup, split: Split) -> int:
@@ -304,9 +298,3 @@ def _chunk_rows(setup: Setup, split: Split) -> int:
 def _same_shape(one: Setup, other: Setup) -> bool:
     columns, other_columns = ([(c.chip, c.channel) for c in setup.channels] for setup in (one, other))
     return one.rate == other.rate and columns == other_columns
-
-
-def _reason(error: OSError) -> str:
-    if error.errno == errno.ENOSPC:
-        return "no space left, the disk is full"
-    return (error.strerror or str(error)).lower()

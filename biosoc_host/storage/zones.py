@@ -21,6 +21,12 @@ _LOOK_SECONDS = 3600
 """No zone changes its offset and changes it back within this time."""
 
 
+def is_local(moment: datetime) -> bool:
+    """Whether `moment` has no zone of its own, and no offset but the system's."""
+    fixed = moment.tzinfo is None or isinstance(moment.tzinfo, timezone)
+    return fixed and moment.utcoffset() in (None, moment.astimezone().utcoffset())
+
+
 class ZoneLog:
     """The table of changes in the offset from UTC, for a recording whose `first_row` came at `start_time`.
 
@@ -30,12 +36,12 @@ class ZoneLog:
     name = "utc_offsets"
     dtype = np.dtype([("row", "<i8"), ("seconds", "<i4")])
 
-    def __init__(self, start_time: datetime, first_row: int, rate: Fraction) -> None:
-        fixed = start_time.tzinfo is None or isinstance(start_time.tzinfo, timezone)
-        local = fixed and start_time.utcoffset() in (None, start_time.astimezone().utcoffset())
+    def __init__(self, start_time: datetime, first_row: int, rate: Fraction, next_row: int) -> None:
+        """Changes are logged from `next_row` on."""
+        local = is_local(start_time)
         self._zone = None if local else start_time.tzinfo
         self._start, self._first_row, self._rate = start_time.astimezone(UTC), first_row, rate
-        self._next_change = self._look_ahead(first_row)
+        self._next_change = self._look_ahead(next_row)
         self.zone_name = _system_zone_name() if local else str(start_time.tzinfo)
 
     def time_of(self, row: int) -> datetime:

@@ -50,6 +50,7 @@ def crashes_while_recording(folder, blocks, **options):
             for block in blocks:
                 writer.write(block)
                 disk.durable_rows = block.end
+    assert len(disk.crashes) > disk.operations > 10, "the writer has bypassed the watched disk"
     return disk.crashes
 
 
@@ -88,6 +89,7 @@ def test_a_crash_at_any_write_keeps_every_committed_row(tmp_path):
     truth = expected_counts(BLOCKS)
     crashes = crashes_while_recording(tmp_path / "live", BLOCKS)
     assert sum(crash.inside_commit for crash in crashes) > 50
+    assert {crash.durable_rows for crash in crashes} == {0, *(block.end for block in BLOCKS)}
     for crash in crashes:
         path = lay_out(crash, tmp_path / "crashed") / "run.h5"
         if not crash.inside_commit:
@@ -110,6 +112,7 @@ def test_a_crash_during_recovery_can_be_recovered(tmp_path):
     with pytest.MonkeyPatch.context() as patch:
         disk = CrashingDisk(path.parent, patch)
         recover(path)
+    assert len(disk.crashes) > 10
     for crash in disk.crashes[::2]:
         check_recovery(lay_out(crash, tmp_path / "again") / "run.h5", 1100, expected_counts(BLOCKS))
 

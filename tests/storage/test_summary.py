@@ -20,4 +20,5 @@ def test_too_few_points_give_no_rate(points):
 
 
 def test_any_clipping_is_a_flag_but_a_moment_of_hum_is_not():
-    assert lasting_flags({"judged": 100, "clipped": 1, "flat": 50, "hum": 1}) == ["clipped", "flat"]
+    seconds = {"judged": 100, "clipped": 1, "flat": 50, "hum": 1, "noisy": 9, "bridged": 11}
+    assert lasting_flags(seconds) == ["clipped", "flat", "bridged"]

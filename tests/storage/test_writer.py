@@ -233,12 +233,13 @@ def test_a_setup_that_does_not_say_what_changed_is_logged_all_the_same(path):
 
 
 def test_flags_are_known_while_recording_and_stored(path):
-    samples = counts(0, 1500, 14)
+    samples = counts(0, 1500, 14) >> 8
     samples[:, 1], samples[700, 2], samples[1400, 3], samples[:, 7:] = 5, 2**19 - 1, -(2**19), MISSING
     with RecordingWriter(path, SETUP, START) as writer:
         writer.write(make_block(SETUP, 0, 1500, [Gap(0, 1500, 5, "absent")], samples))
         assert writer.flags == {"0.1": ("flat",), "0.2": ("clipped",)}
     quality = stored(path, "quality")
+    quality = quality[["judged", "clipped", "flat", "hum"]]
     assert quality[:4].tolist() == [(1.5, 0, 0, 0), (1.5, 0, 1.5, 0), (1.5, 1, 0, 0), (1.5, 0.5, 0, 0)]
 
 
