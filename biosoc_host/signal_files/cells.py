@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import zip_longest
+from itertools import islice, zip_longest
 from typing import NamedTuple
 
 from biosoc_host.errors import InputError
@@ -38,7 +38,7 @@ class Table:
         rows = _rows(lines, self._separator)
         self._first = first = _first_of_data(rows)
         self._start = sum(map(len, lines[:first])) + first
-        above = [at for at in range(first) if any(rows[at])]
+        above = [at for at in range(first) if any(cell.lower() not in MISSING for cell in rows[at])]
         self.headings = _headings([rows[at] for at in above[-2:]], rows[first])
         """No row, a row of names, or that and a row of units."""
         # Above a single column, any line has as many cells as a header.
@@ -92,8 +92,8 @@ class Table:
         return Piece(self._columns([rows[line] for line in texts if line in rows]), lines)
 
     def _columns(self, rows: list[list[str]]) -> list[Sequence[str]]:
-        columns = zip_longest(*rows, fillvalue="")
-        return [next(columns, None) or [""] * len(rows) for _ in range(self.width)]
+        columns: list[Sequence[str]] = list(islice(zip_longest(*rows, fillvalue=""), self.width))
+        return columns + [[""] * len(rows)] * (self.width - len(columns))
 
 
 def _plain_row(separator: str, width: int) -> str:

@@ -38,6 +38,18 @@ def decimal_mark(cells: Iterable[str]) -> str:
     return "," if marks[","] > marks["."] else "."
 
 
+def check_grouping(cells: Iterable[str], decimal: str) -> None:
+    """Refuse a column like 987 and 1,234, in which what we take for the `decimal` mark may group thousands."""
+    numbers = [cell.lstrip("+-−") for cell in cells if is_number(cell)]
+    marked = [cell for cell in numbers if decimal in cell]
+    grouped = marked and all(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked)
+    if grouped and any(re.fullmatch(r"\d{3}", cell) for cell in numbers):
+        raise InputError(
+            f"{shown(marked[0])} among whole numbers is ambiguous: save the file without thousands separators, "
+            "or with the same decimals in every row"
+        )
+
+
 def parse_numbers(cells: Sequence[str], decimal: str, lines: Sequence[int]) -> NDArray[np.float64]:
     """The values of `cells`, NaN where missing. `lines` has each cell's line number, for messages."""
     text, other = "\n".join(cells), "," if decimal == "." else "."

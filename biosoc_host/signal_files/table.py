@@ -10,7 +10,7 @@ from biosoc_host.errors import InputError
 from biosoc_host.files import read_text
 from biosoc_host.signal_files import traces
 from biosoc_host.signal_files.cells import Table
-from biosoc_host.signal_files.numbers import mostly_numbers, parse_numbers
+from biosoc_host.signal_files.numbers import check_grouping, mostly_numbers, parse_numbers
 from biosoc_host.signal_files.times import (
     HOW_TO_GIVE_RATE,
     Floats,
@@ -33,6 +33,7 @@ _RATE = re.compile(
     r"(\d{1,9})(?:([.,])(\d{1,12}))?[\s,\"]*(k(?=hz|\b))?",
     re.IGNORECASE,
 )
+_PLAIN_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 _UNIT = re.compile(r"\bunits?\b[\s:=,\"]*(\w+)", re.IGNORECASE)
 
 
@@ -47,6 +48,8 @@ def read(path: Path, notes: list[str]) -> list[Trace]:
         chosen = [at for at in chosen if names[at][0].upper().startswith("EXG")]
         names = [(label, unit or "uV") for label, unit in names]
     chosen = [at for at in chosen if mostly_numbers(table.sample[at])]
+    for at in chosen:
+        check_grouping(table.sample[at], table.decimal)
     rate = _stated_rate(table.preamble)
     timed = clock if rate is None else None
     columns, lines = _read_columns(table, chosen, timed, text.count("\n") + 1, notes)
@@ -107,7 +110,7 @@ def _names(table: Table) -> list[tuple[str, str]]:
 
 
 def _split_name(heading: str, column: int) -> tuple[str, str]:
-    heading = " ".join(heading[:200].split())
+    heading = " ".join(heading[:200].translate(_PLAIN_BRACKETS).split())
     if match := re.fullmatch(r"(.*?) ?[(\[]([^()\[\]]*)[)\]]", heading):
         return match[1] or f"column {column + 1}", match[2].strip()
     match = re.fullmatch(r"(.+?)(?: in | ?/ ?|, ?|[ _])(\w+)", heading)

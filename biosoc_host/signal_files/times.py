@@ -1,5 +1,6 @@
 """From a column of times to a rate, and to the rows that are missing."""
 
+import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
@@ -14,6 +15,8 @@ from firmware_protocol.text import shown
 Floats = NDArray[np.float64]
 
 HOW_TO_GIVE_RATE = "add a column 'time (s)', or a line 'Sample rate = 250 Hz' above the header"
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_TIME_OF_DAY = re.compile(r"(?:(\d+):)?(\d+):(\d+(?:\.\d*)?)")
 _DAY = 86_400
 _WINDOW = 64
 """Rows over which jitter is averaged."""
@@ -22,7 +25,7 @@ _MOST_JITTER = 4
 
 
 def parse_clock_times(cells: Sequence[str], lines: Sequence[int]) -> Floats:
-    """Seconds, from times of day with or without an ISO date. `lines` has each cell's line number."""
+    """Seconds, from times of day with or without a date. `lines` has each cell's line number."""
     times = np.empty(len(cells))
     for at, cell in enumerate(cells):
         try:
@@ -33,12 +36,12 @@ def parse_clock_times(cells: Sequence[str], lines: Sequence[int]) -> Floats:
 
 
 def _clock_time(text: str) -> float:
-    if "-" in text:
+    if _ISO_DATE.match(text):
         moment = datetime.fromisoformat(text)
         return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
-    if text.count(":") in (1, 2):
-        *_, hours, minutes, seconds = 0, *text.split(":")
-        return 3600 * int(hours) + 60 * int(minutes) + float(seconds)
+    # Any other date may have its day or its month first, so only the time of day counts.
+    if match := _TIME_OF_DAY.fullmatch(text.rpartition(" ")[2]):
+        return 3600 * int(match[1] or 0) + 60 * int(match[2]) + float(match[3])
     return parse_duration(text)
 
 

@@ -73,12 +73,17 @@ CSV_FORMS = {
     "a spreadsheet's title": "sep=;\nSubject;12;\n;;\n" + csv_text("time;A (uV);B (uV)", ";", ",") + ";;\n",
     "a row of units": csv_text("Time,A,B\ns,mV,mV", scale=1e-3),
     "a row of units that lacks some": csv_text("Time,A (mV),B (mV)\ns,-,", scale=1e-3),
+    "a row without units": csv_text("Time,A (mV),B (mV)\n,-,-", scale=1e-3),
     "a stated rate": "# Sampling rate: 0.2 kHz\n# Unit: mV\n" + csv_text("A,B", scale=1e-3, time=0),
     "no header": "%fs = 200\n" + csv_text("", time=0),
     "UTF-16 and CRLF": csv_text("time,A (μV),B (μV)").replace("\n", "\r\n").encode("utf-16"),
     "capitals": csv_text("time (s),A (µV),B (µV)".upper()),
     "Windows-1252": csv_text("time,A (µV),B (µV)").encode("cp1252"),
     "a byte-order mark": csv_text().encode("utf-8-sig"),
+    "dates with the day first": csv_text()
+    .replace("\n0.", "\n13.05.2024 9:00:00.")
+    .replace("\n1.", "\n13.05.2024 9:00:01."),
+    "full-width brackets": csv_text("time\uff08s\uff09,A\uff08mV\uff09,B\uff08mV\uff09", scale=1e-3),
     "clock times": csv_text().replace("\n0.", "\n12:00:00.").replace("\n1.", "\n12:00:01."),
     "dates": csv_text().replace("\n0.", "\n2024-05-01 12:00:00.").replace("\n1.", "\n2024-05-01 12:00:01."),
 }
@@ -140,6 +145,7 @@ def test_missing_cells_and_rows_keep_their_time(saved):
         (csv_text().replace("0.500000,", ","), "line 102 has no time"),
         (csv_text("time,A (mmHg),B (g)"), "none of its channels"),
         ("rate = 1,000\n" + csv_text(), "'1,000' is ambiguous"),
+        ("fs = 2\nA (uV);B (uV)\n987;1\n1,234;2\n-15;3\n", "'1,234' among whole numbers is ambiguous"),
         ("1," * 60_000, "limit is 100000 characters"),
         (edf_bytes()[:700], "header is damaged"),
         (edf_bytes()[:1100], "no samples"),
