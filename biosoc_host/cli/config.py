@@ -1,14 +1,20 @@
 """`biosoc config`."""
 
+import json
 from importlib import resources
 from pathlib import Path
 
 import click
 
+from biosoc_host import electrodes
 from biosoc_host.cli import options
 from biosoc_host.cli.messages import say
+from biosoc_host.errors import InputError
 from biosoc_host.files import new_file
+from firmware_protocol.dataport import CHANNELS
 from firmware_protocol.profile import default_profile
+from firmware_protocol.quantities import format_indices
+from firmware_protocol.text import either
 
 EXAMPLES = {
     "ecg": "a nine-channel ECG in low power",
@@ -22,23 +28,50 @@ EXAMPLES = {
 @click.command("config")
 @click.argument("name", type=click.Choice(list(EXAMPLES), case_sensitive=False), required=False)
 @click.argument("out", type=options.FILE, required=False)
+@click.option(
+    "--montage",
+    "cap",
+    type=options.Parsed("name", electrodes.cap_name),
+    help=f"Label the channels as a standard cap does: {', '.join(electrodes.CAPS)}.",
+)
 @options.force
-def command(name: str | None, out: Path | None, force: bool) -> None:
+def command(name: str | None, out: Path | None, cap: str | None, force: bool) -> None:
     """Write out an example configuration, or the chip profile.
 
     Without OUT it goes to standard output. Without a name, the examples are listed.
     """
+    if cap and name not in (fitting := ["ecg"] if cap == "12-lead" else ["eeg", "ep"]):
+        raise InputError(
+            f"{cap} is for {either(fitting)}: write `biosoc config {fitting[0]} --montage {cap}`"
+        )
     if name is None:
         click.echo("\n".join(f"{example:8} {meaning}" for example, meaning in EXAMPLES.items()))
     elif out is None:
-        click.echo(_text(name), nl=False)
+        click.echo(_text(name, cap), nl=False)
     else:
         with new_file(out, force) as temporary:
-            temporary.write_text(_text(name), encoding="utf-8")
+            temporary.write_text(_text(name, cap), encoding="utf-8")
         say(f"wrote {out}: use it with --{'profile' if name == 'profile' else 'config'}")
 
 
-def _text(name: str) -> str:
+def _text(name: str, cap: str | None) -> str:
+    if cap:
+        return _cap_configuration(name, cap)
     if name == "profile":
         return default_profile().text
     return (resources.files("biosoc_host.driver") / "examples" / f"{name}.toml").read_text(encoding="utf-8")
+
+
+def _cap_configuration(preset: str, cap: str) -> str:
+    labels = electrodes.CAPS[cap]
+    chips = [labels[first : first + CHANNELS] for first in range(0, len(labels), CHANNELS)]
+    tables = [
+        f"# The {len(labels)} electrodes of {cap}. Wire them in this order, or change the order here.",
+        f'preset = "{preset}"\naddresses = "{format_indices(range(len(chips)))}"',
+        *(f"[chip.{chip}]\nlabels = {json.dumps(own)}" for chip, own in enumerate(chips)),
+    ]
+    if unused := range(len(chips[-1]), CHANNELS):
+        tables.append(f"[chip.{len(chips) - 1}.channel.{format_indices(unused)}]\npower_down = true")
+    montage = 'default_montage = "12-lead"' if cap == "12-lead" else '# default_montage = "average"'
+    tables.append(f"[metadata]\n# What exports and plots show unless they are told otherwise:\n{montage}")
+    return "\n\n".join(tables) + "\n"

@@ -1,4 +1,4 @@
-"""The options with which `export` and `plot` choose and filter part of a recording."""
+"""The options with which `export`, `plot` and `bids` choose and filter part of a recording."""
 
 import logging
 import re
@@ -11,14 +11,14 @@ import click
 
 from biosoc_host.cli import options
 from biosoc_host.export.metadata import merge
-from biosoc_host.export.selection import Selection
+from biosoc_host.export.selection import ExportSelection
 from biosoc_host.reading.recording import open_recording
 from biosoc_host.reading.view import RecordingView
 from firmware_protocol.quantities import parse_indices
 
 _log = logging.getLogger(__name__)
 
-selection_options = options.together(
+span_options = options.together(
     click.option(
         "--channels",
         metavar="LIST",
@@ -27,6 +27,9 @@ selection_options = options.together(
     ),
     click.option("--start", type=options.DURATION, help="Where to begin, like 90s or 1:30:00."),
     click.option("--stop", type=options.DURATION, help="Where to end, counted like --start."),
+)
+selection_options = options.together(
+    span_options,
     click.option(
         "--montage",
         metavar="NAME",
@@ -53,7 +56,7 @@ def selected(
     whole_second: bool = False,
     kind_prefix: bool = False,
     **filters: Any,
-) -> Iterator[Selection]:
+) -> Iterator[ExportSelection]:
     """Opens `file` with the values of `selection_options`. `metadata` overrides the recording's."""
     with open_recording(file) as recording:
         view = RecordingView(
@@ -66,7 +69,7 @@ def selected(
             unique=True,
             **filters,
         )
-        selection = Selection(view, start, stop, whole_second=whole_second, kind_prefix=kind_prefix)
+        selection = ExportSelection(view, start, stop, whole_second=whole_second, kind_prefix=kind_prefix)
         if recording.state == "recording":
             _log.warning("%s is still being written, or was left open: taking its rows so far", file)
         yield selection

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from biosoc_host.dsp.rows import Mask, Read, ReadMask, Signal, runs
+from biosoc_host.dsp.rows import Mask, Read, Signal, runs
 from biosoc_host.errors import InputError
 from firmware_protocol.quantities import parse_number
 from firmware_protocol.text import context
@@ -93,12 +93,12 @@ class CausalFilter:
 class ZeroPhaseFilter:
     """A signal of `rows` rows at `rate` Hz, filtered forward and backward. Each corner is then 6 dB down.
 
-    Pieces lie on a fixed grid, so a row is the same however the signal is read. Neither a gap nor a row that
-    `read_marked` flags, such as a clipped one, has any effect on the rows outside it.
+    Pieces lie on a fixed grid, so a row is the same however the signal is read. Each run of rows between gaps is
+    filtered by itself.
     """
 
-    def __init__(self, read: Read, read_marked: ReadMask, rows: int, rate: float, band: Passband) -> None:
-        self._read, self._read_marked, self._rows, self._rate = read, read_marked, rows, rate
+    def __init__(self, read: Read, rows: int, rate: float, band: Passband) -> None:
+        self._read, self._rows, self._rate = read, rows, rate
         self._stages = list(_stages(band, rate))
         self.margin = sum(_memory(corner, rate, _FORGOTTEN) for _, corner, _ in self._stages)
         """Rows that are read on each side of a piece."""
@@ -121,20 +121,13 @@ class ZeroPhaseFilter:
 
     def _filter_piece(self, start: int) -> Signal:
         first, end = max(start - self.margin, 0), min(start + self._length + self.margin, self._rows)
-        volts, marked = self._read(first, end), self._read_marked(first, end)
-        present = np.isfinite(volts)
-        filtered = self._filter(volts, present & ~marked)
-        # Marked rows keep their shape if they are filtered with their surroundings.
-        if (columns := np.flatnonzero((present & marked).any(axis=0))).size:
-            whole = self._filter(volts[:, columns], present[:, columns])
-            filtered[:, columns] = np.where(marked[:, columns], whole, filtered[:, columns])
-        return filtered[start - first :][: self._length].copy()
+        return self._filter(self._read(first, end))[start - first :][: self._length].copy()
 
-    def _filter(self, volts: Signal, usable: Mask) -> Signal:
+    def _filter(self, volts: Signal) -> Signal:
         from scipy import signal
 
         filtered = np.full(volts.shape, np.nan)
-        for rows, columns in _unbroken(usable):
+        for rows, columns in _unbroken(np.isfinite(volts)):
             piece = volts[rows, columns]
             for kind, corner, sections in self._stages:
                 padding = min(_memory(corner, self._rate, 8), len(piece) - 1)

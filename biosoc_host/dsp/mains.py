@@ -6,12 +6,17 @@ on a fixed grid, so a row is the same however the signal is read, and nothing ha
 
 Measurements are made on the differences of neighbouring rows. Otherwise an electrode's offset and wander, cut
 off by a gap, would leak into the mains band.
+
+For speed, a window is a matrix of slices by rows. A harmonic is then a phase for each slice times one short wave,
+so both the fit and the hum are matrix products, made for many windows and channels at once.
 """
 
 from collections.abc import Iterable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from biosoc_host.dsp.rows import Read, Signal, read_padded
@@ -29,6 +34,45 @@ MAX_HARMONICS = 20
 _SLICES = 40  # of 0.1 s, which is a whole number of cycles at both frequencies
 _TRACKED_HARMONICS = 3  # lamps and rectifiers can hum with hardly any fundamental
 _OFFSETS = np.linspace(-MAX_OFFSET, MAX_OFFSET, 41)
+_PROBES = 5
+_BATCH_SAMPLES = 2**18
+
+_Floats = NDArray[np.float32]
+_Phasors = NDArray[np.complex64]
+
+
+class _Phase(NamedTuple):
+    """The fundamental's phase in some windows, in radians: a row's is its slice's plus its own."""
+
+    of_slices: _Floats
+    """(windows, slices)."""
+    of_rows: _Floats
+    """(windows, rows in a slice)."""
+
+    def waves(self, orders: NDArray[np.intp], windows: NDArray[np.bool_] | slice = slice(None)) -> "_Waves":
+        slices, rows = (np.einsum("wt,h->wht", angles[windows], orders.astype(np.float32)) for angles in self)
+        return _Waves(_complex(np.cos(slices), np.sin(slices)), np.cos(rows), np.sin(rows))
+
+
+class _Waves(NamedTuple):
+    """Some harmonics in some windows."""
+
+    of_slices: _Phasors
+    """(windows, harmonics, slices)."""
+    cosines: _Floats
+    """(windows, harmonics, rows in a slice)."""
+    sines: _Floats
+
+    def project(self, windows: _Floats) -> _Phasors:
+        """The sum of each window times each complex wave, (windows, harmonics)."""
+        slices = _complex(self.cosines @ windows.mT, self.sines @ windows.mT)
+        return np.asarray(np.vecdot(self.of_slices.conjugate(), slices))
+
+    def sum(self, amplitudes: _Phasors) -> _Floats:
+        """The real part of the waves times their `amplitudes`, (windows, slices, rows in a slice)."""
+        phasors = self.of_slices * amplitudes[..., None]
+        weights = np.concatenate([phasors.real, -phasors.imag], axis=1)
+        return np.asarray(weights.mT @ np.concatenate([self.cosines, self.sines], axis=1))
 
 
 class Canceller:
@@ -41,78 +85,148 @@ class Canceller:
                 f"it takes more than {2 * (mains + MAX_OFFSET):g}"
             )
         self._read, self._rows, self._rate, self._mains = read, rows, rate, mains
-        self._hop = _SLICES // 2 * round(WINDOW * rate / _SLICES)
-        self._time = (np.arange(2 * self._hop) - self._hop) / rate
-        self._taper = np.cos(np.pi / 2 * self._time * rate / self._hop) ** 2
-        self._harmonics = min(int(rate / 2 / (mains - MAX_OFFSET)), MAX_HARMONICS)
-        tracked = [n for n in range(1, _TRACKED_HARMONICS + 1) if _is_resolved(mains, rate / n)]
-        self._orders = np.array(tracked)
-        taper = self._taper[:, None]
-        self._carriers = np.exp(-2j * np.pi * mains * np.outer(self._time, self._orders)) * taper
-        self._slice_weight, moment = _slices(taper, np.vander(self._time, 2, increasing=True))[0].real
-        self._slice_time = moment / self._slice_weight
-        self._trials = np.exp(
-            -2j * np.pi * self._orders[:, None, None] * np.outer(_OFFSETS, self._slice_time)
-        )
-        # Consecutive reads share windows.
-        self._hum = lru_cache(maxsize=3)(self._fit_window)
+        length = round(WINDOW * rate / _SLICES)
+        self._hop = _SLICES // 2 * length
+        self._row_time = (np.arange(length) - length / 2) / rate
+        self._slice_time = (np.arange(_SLICES) + 0.5 - _SLICES / 2) * length / rate
+        time = self._slice_time[:, None] + self._row_time
+        self._taper = (np.cos(np.pi / 2 * time * rate / self._hop) ** 2).astype(np.float32)
+        self._orders = np.arange(1, min(int(rate / 2 / (mains - MAX_OFFSET)), MAX_HARMONICS) + 1)
+        self._tracker = _Tracker(rate, mains, self._slice_time, self._row_time, self._taper)
+        hops = min(_BATCH_SAMPLES // max(read(0, 0).shape[1], 1) // self._hop, rows // self._hop + 1)
+        self._length = max(hops, 1) * self._hop
+        # Consecutive reads share batches.
+        self._hum = lru_cache(maxsize=3)(self._fit_batch)
 
     def read(self, first: int, end: int) -> Signal:
+        """Rows `first` to `end`, (rows, channels)."""
         signal = self._read(first, end)
         if end <= first:
             return signal
-        for window in range(first // self._hop, (end - 1) // self._hop + 2):
-            start = (window - 1) * self._hop
-            low, high = max(start, first), min(start + 2 * self._hop, end)
-            signal[low - first : high - first] -= self._hum(window)[low - start : high - start]
+        for start in range(first - first % self._length - self._hop, end, self._length):
+            low, high = max(start, first), min(start + self._length + self._hop, end)
+            signal[low - first : high - first] -= self._hum(start)[low - start : high - start]
         return signal
 
-    def _fit_window(self, window: int) -> NDArray[np.float32]:
-        """The tapered hum, (rows, channels), in the window centred on row `window` × hop."""
-        start = (window - 1) * self._hop
-        steps = np.diff(read_padded(self._read, self._rows, start, start + 2 * self._hop + 1), axis=0)
-        known = np.isfinite(steps)
-        steps[~known] = 0
-        hum = np.zeros(steps.shape[::-1], np.float32)
-        phasors = _slices(steps, self._carriers)
-        if not known.all():
-            # A slice that a gap cuts into has the wrong phase, so it must count for next to nothing.
-            phasors *= (_slices(known * 1.0, self._taper[:, None]).real / self._slice_weight) ** 12
-        enough = known.sum(axis=0) >= len(steps) / _SLICES
-        for column in np.flatnonzero(enough & phasors.any(axis=(1, 2))):
-            offset, drift = self._track(phasors[column])
-            hum[column] = self._fit(steps[:, column], known[:, column], self._mains + offset, drift)
-        return hum.T
+    def _fit_batch(self, start: int) -> _Floats:
+        """The tapered hum, (rows, channels), of the windows that begin in the batch from row `start` on."""
+        signal = read_padded(self._read, self._rows, start, start + self._length + self._hop + 1)
+        steps = np.diff(signal, axis=0).T.astype(np.float32, order="C")
+        hum = np.zeros((len(steps), self._length // self._hop + 1, self._hop), np.float32)
+        windows = sliding_window_view(steps, 2 * self._hop, axis=1)[:, :: self._hop] * self._taper.ravel()
+        fits = self._fit(windows.reshape(-1, *self._taper.shape)).reshape(len(steps), -1, 2, self._hop)
+        hum[:, :-1] = fits[:, :, 0]
+        hum[:, 1:] += fits[:, :, 1]
+        return hum.reshape(len(steps), -1).T
 
-    def _track(self, phasors: NDArray[np.complex128]) -> tuple[float, float]:
-        """The offset in Hz at the window's centre and the drift in Hz/s, from (harmonics, slices) phasors."""
-        matches = (self._trials @ phasors[:, :, None])[:, :, 0]
-        strongest, trial = np.unravel_index(np.abs(matches).argmax(), matches.shape)
-        left = phasors[strongest] * self._trials[strongest, trial] * matches[strongest, trial].conjugate()
-        # What the best trial leaves is a small phase, which a parabola describes.
-        weights = np.sqrt(np.abs(left) / np.abs(left).max())
-        cycles = np.angle(left) / (2 * np.pi * self._orders[strongest])
-        design = np.vander(self._slice_time, 3) * weights[:, None]
-        curve, slope, _ = np.linalg.lstsq(design, cycles * weights, rcond=1e-2)[0]
-        offset = min(max(_OFFSETS[trial] + slope, -MAX_OFFSET), MAX_OFFSET)
-        return offset, min(max(2 * curve, -MAX_DRIFT), MAX_DRIFT)
-
-    def _fit(self, steps: Signal, known: NDArray[np.bool_], frequency: float, drift: float) -> Signal:
-        """The tapered sum of harmonics whose differences best match one channel's `steps`."""
-        cycles = (frequency + drift / 2 * self._time) * self._time
-        angle = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
-        waves = _harmonics(angle, self._harmonics)
-        weighted = waves * (self._taper * known).astype(np.float32)
-        gram = (weighted @ waves.T).astype(np.float64)
-        # The floor keeps the fit small where too few rows are left to tell the harmonics apart.
-        gram += np.eye(len(gram)) * max(1e-4 * gram[0, 0], 1e-3 * self._rate / self._mains)
-        cosines, sines = np.linalg.solve(gram, weighted @ steps.astype(np.float32)).reshape(2, -1)
-        turn = np.exp(2j * np.pi * frequency / self._rate * np.arange(1, self._harmonics + 1))
-        amplitudes = (cosines - 1j * sines) / (turn - 1)
-        hum: Signal = (
-            np.concatenate([amplitudes.real, -amplitudes.imag], dtype=np.float32) @ waves * self._taper
-        )
+    def _fit(self, steps: _Floats) -> _Floats:
+        """The tapered sum of harmonics whose differences best match each window of tapered `steps`."""
+        broken = np.asarray(np.isnan(steps).any(axis=(1, 2)))
+        known = np.isfinite(steps[broken])
+        known &= known.sum(axis=(1, 2), keepdims=True) >= len(self._row_time)  # Less tells nothing.
+        steps[broken] = np.where(known, steps[broken], 0)
+        weights = known * self._taper
+        offset, drift = self._tracker.track(steps, broken, weights)
+        frequency = (self._mains + offset)[:, None]
+        cycles = (frequency + drift[:, None] / 2 * self._slice_time) * self._slice_time
+        phase = _Phase(_radians(cycles), _radians(frequency * self._row_time))
+        waves = phase.waves(self._orders)
+        sums = waves.project(steps)
+        # In a whole window, the harmonics are orthogonal unless they fold back at half the rate.
+        amplitudes = sums.conjugate() * (2 / self._hop)
+        folding = (self._orders + self._orders[-1]) * (self._mains + MAX_OFFSET) + 2 > self._rate
+        for windows, chosen, taper in ((~broken, folding, self._taper), (broken, self._orders > 0, weights)):
+            if windows.any() and chosen.any():
+                cells = np.ix_(windows, chosen)
+                amplitudes[cells] = self._solve(sums[cells], self._orders[chosen], phase, windows, taper)
+        amplitudes /= (
+            np.exp(2j * np.pi / self._rate * frequency * self._orders) - 1
+        )  # Undoes the differences.
+        hum = waves.sum(amplitudes)
+        hum *= self._taper
         return hum
+
+    def _solve(
+        self,
+        sums: _Phasors,
+        orders: NDArray[np.intp],
+        phase: _Phase,
+        windows: NDArray[np.bool_],
+        weights: _Floats,
+    ) -> _Phasors:
+        """The least-squares amplitudes of harmonics that are not orthogonal, from their projections."""
+        # The product of two harmonics is one at the sum and one at the difference of their orders.
+        plus, minus = orders[:, None] + orders, orders[:, None] - orders
+        needed = np.union1d(plus, np.abs(minus))
+        moments = phase.waves(needed, windows).project(weights).astype(complex)
+        high, low = (moments[:, np.searchsorted(needed, np.abs(order))] / 2 for order in (plus, minus))
+        mixed = high.imag - np.sign(minus) * low.imag
+        gram = np.block([[low.real + high.real, mixed], [mixed.mT, low.real - high.real]])
+        # The floor keeps the fit small where too few rows are left to tell the harmonics apart.
+        floor = np.maximum(1e-4 * low.real[:, :1, :1], 1e-3 * self._rate / self._mains)
+        fit = np.linalg.solve(
+            gram + floor * np.eye(2 * len(orders)), np.hstack([sums.real, sums.imag])[..., None]
+        )
+        cosines, sines = np.split(fit[..., 0], 2, axis=1)
+        return np.asarray(cosines - 1j * sines, np.complex64)
+
+
+class _Tracker:
+    """Measures the hum's frequency from its phase in overlapping triangles, each two slices long.
+
+    Triangles let far less of other frequencies through than the slices themselves would.
+    """
+
+    def __init__(self, rate: float, mains: int, slice_time: Signal, row_time: Signal, taper: _Floats) -> None:
+        self._orders = np.array(
+            [n for n in range(1, _TRACKED_HARMONICS + 1) if _is_resolved(mains, rate / n)]
+        )
+        rising = np.linspace(0, 1, len(row_time), endpoint=False)
+        self._ramps = np.column_stack([rising, 1 - rising]).astype(np.float32)
+        turns = -2j * np.pi * mains * self._orders
+        carriers = self._ramps[..., None] * np.exp(np.outer(row_time, turns))[:, None]
+        self._row_carriers = carriers.astype(np.complex64).reshape(len(row_time), -1).view(np.float32)
+        self._slice_carriers = np.exp(np.outer(turns, slice_time)).astype(np.complex64)
+        self._weight = self._triangles(taper)
+        time = self._triangles(taper * (slice_time[:, None] + row_time)) / self._weight
+        trials = np.exp(-2j * np.pi * self._orders[:, None, None] * np.outer(time, _OFFSETS))
+        self._trials = trials.astype(np.complex64)
+        self._parabola = np.vander(time, 3)
+
+    def track(self, steps: _Floats, broken: NDArray[np.bool_], weights: _Floats) -> tuple[Signal, Signal]:
+        """Each window's offset in Hz at its centre, and its drift in Hz/s. The `broken` have these `weights`."""
+        halves = (steps.reshape(-1, steps.shape[2]) @ self._row_carriers).view(np.complex64)
+        rising, falling = halves.reshape(len(steps), _SLICES, 2, -1).transpose(2, 3, 0, 1)
+        carriers = self._slice_carriers[:, None]
+        phasors = np.multiply(rising[..., :-1], carriers[..., :-1], order="C")
+        phasors += falling[..., 1:] * carriers[..., 1:]
+        # A triangle that a gap cuts into has the wrong phase, so it must count for next to nothing.
+        phasors[:, broken] *= (self._triangles(weights) / self._weight) ** 12
+        matches = (phasors @ self._trials).transpose(1, 0, 2)
+        order, trial = np.divmod(np.abs(matches).reshape(len(steps), -1).argmax(axis=1), len(_OFFSETS))
+        each = np.arange(len(steps))
+        left = phasors[order, each] * self._trials[order, :, trial]
+        left *= np.exp(-1j * np.angle(matches[each, order, trial]))[:, None]
+        # What the best trial leaves is a small phase, which a parabola describes.
+        trust = np.abs(left).astype(float)
+        normal = np.tensordot(trust, self._parabola[:, None] * self._parabola[..., None], 1)
+        normal += np.eye(3) * (1e-5 * np.trace(normal, axis1=1, axis2=2) + 1e-300)[:, None, None]
+        fit = np.linalg.solve(normal, (trust * np.angle(left) @ self._parabola)[..., None])
+        curve, slope, _ = fit[..., 0].T / (2 * np.pi * self._orders[order])
+        return (_OFFSETS[trial] + slope).clip(-MAX_OFFSET, MAX_OFFSET), (2 * curve).clip(
+            -MAX_DRIFT, MAX_DRIFT
+        )
+
+    def _triangles(self, windows: NDArray[np.floating]) -> _Floats:
+        halves = windows @ self._ramps
+        return np.asarray(halves[..., :-1, 0] + halves[..., 1:, 1])
+
+
+def find(read: Read, rows: int, rate: float) -> int | None:
+    """What `detect` finds in a few evenly spread stretches of a signal of `rows` rows at `rate` Hz."""
+    length = min(round(WINDOW * rate), rows)
+    starts = np.linspace(0, rows - length, min(_PROBES, rows // max(length, 1))).astype(int).tolist()
+    return detect((read(start, start + length) for start in starts), rate)
 
 
 def detect(stretches: Iterable[Signal], rate: float) -> int | None:
@@ -140,22 +254,16 @@ def detect(stretches: Iterable[Signal], rate: float) -> int | None:
     return best if best and prominence[best] >= 4 + 26 / averaged else None
 
 
-def _slices(signal: Signal, carriers: NDArray[np.inexact]) -> NDArray[np.complex128]:
-    """Sums of each channel times each carrier, (channels, carriers, slices).
-
-    The slices are overlapping triangles, which let far less of other frequencies through than boxes would.
-    """
-    channels = signal.reshape(_SLICES, -1, signal.shape[1]).mT
-    carriers = carriers.reshape(_SLICES, -1, carriers.shape[1])
-    rising = channels @ (carriers * np.linspace(0, 1, carriers.shape[1], endpoint=False)[:, None])
-    falling = channels @ carriers - rising
-    return np.asarray(rising[:-1] + falling[1:], complex).transpose(1, 2, 0)
+def _complex(real: _Floats, imaginary: _Floats) -> _Phasors:
+    """Several times as fast as `real + 1j * imaginary`."""
+    numbers = np.empty(real.shape, np.complex64)
+    numbers.real, numbers.imag = real, imaginary
+    return numbers
 
 
-def _harmonics(angle: NDArray[np.float32], count: int) -> NDArray[np.float32]:
-    """The cosines of 1 to `count` times the angle, and then the sines: (2 × count, rows)."""
-    angles = np.outer(np.arange(1, count + 1, dtype=np.float32), angle)
-    return np.concatenate([np.cos(angles), np.sin(angles)])
+def _radians(cycles: Signal) -> _Floats:
+    """Without the whole cycles, for which single precision has no room."""
+    return (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
 
 
 def _is_resolved(mains: int, rate: float) -> bool:

@@ -1,4 +1,8 @@
-"""Band-limited change of rate, by any rational factor and without delay."""
+"""Band-limited change of rate, by any rational factor and without delay.
+
+SciPy's `resample_poly` needs a filter as long as the factor's terms, and the chip's rates have terms in the
+millions. It also spreads a gap over the filter's length.
+"""
 
 import math
 from fractions import Fraction
@@ -45,6 +49,7 @@ class Resampler:
         return math.floor(first / self._step), math.ceil(end / self._step)
 
     def read(self, first: int, end: int) -> Signal:
+        """New rows `first` to `end`, (rows, channels)."""
         if end <= first:
             return self._read(0, 0)
         start = first - first % _BATCH

@@ -24,7 +24,24 @@ def runs(flags: Mask) -> list[list[int]]:
     return edges
 
 
+def masked(read: Read, read_mask: ReadMask) -> Read:
+    """The signal with its flagged samples missing."""
+    return lambda first, end: np.where(read_mask(first, end), np.nan, read(first, end))
+
+
+def patched(read: Read, read_mask: ReadMask, read_patch: Read) -> Read:
+    """The signal with its flagged samples taken from another, which is read only where there are some."""
+
+    def read_patched(first: int, end: int) -> Signal:
+        signal, mask = read(first, end), read_mask(first, end)
+        return np.where(mask, read_patch(first, end), signal) if mask.any() else signal
+
+    return read_patched
+
+
 def read_padded(read: Read, rows: int, first: int, end: int) -> Signal:
     """Rows `first` to `end`, which overlap a signal of `rows` rows. What lies outside it is missing."""
     inside = read(max(first, 0), min(end, rows))
+    if len(inside) == end - first:
+        return inside
     return np.pad(inside, ((max(-first, 0), max(end - rows, 0)), (0, 0)), constant_values=np.nan)

@@ -50,17 +50,11 @@ def welch(samples: ArrayLike, rate: float, segment: int | None = None) -> Spectr
 
     By default there is one segment, which resolves the most and averages the least.
     """
+    from scipy import signal
+
     data = _checked(samples)
     length = len(data) if segment is None else max(min(segment, len(data)), MIN_ROWS)
-    window = _hann(length)
-    starts = range(0, len(data) - length + 1, length - length // 2)
-    power = np.zeros((*data.shape[1:], length // 2 + 1))
-    for start in starts:
-        piece = data[start : start + length]
-        power += np.abs(np.fft.rfft((piece - piece.mean(axis=0)).T * window)) ** 2
-    power[..., 1 : (length + 1) // 2] *= 2
-    density = power.T / (len(starts) * rate * (window @ window))
-    return Spectrum(np.arange(length // 2 + 1, dtype=np.float64) * (rate / length), density)
+    return Spectrum(*signal.welch(data, rate, nperseg=length, axis=0))
 
 
 def tone_phasor(samples: ArrayLike, rate: float, frequency: float) -> NDArray[np.complex128]:

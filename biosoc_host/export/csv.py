@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from biosoc_host.export.selection import ReportProgress, Selection
+from biosoc_host.export.selection import DISTORTED, ExportSelection, ReportProgress
 from firmware_protocol.text import printable
 
 # Where the list separator is a semicolon, a spreadsheet begins a new cell there, whatever our quotes say.
 _FORMULA = re.compile(r'(^|;)(?=[\s"]*[=+\-@])')
 
 
-def write(selection: Selection, path: Path, metadata: Mapping[str, Any], progress: ReportProgress) -> None:
-    """CSV has no place for `metadata`."""
+def write(
+    selection: ExportSelection, path: Path, metadata: Mapping[str, Any], progress: ReportProgress
+) -> None:
+    """Write `selection` to `path`. CSV has no place for `metadata`."""
     names = ["time (s)", *(f"{label} (uV)" for label in selection.labels), "annotations"]
     header = ",".join(map(_cell, names))
     notes = {row: _cell(" | ".join(texts)) for row, texts in _annotations(selection).items()}
@@ -35,12 +37,15 @@ def write(selection: Selection, path: Path, metadata: Mapping[str, Any], progres
             file.writelines(f"{line}{notes.get(row, '')}\n" for row, line in enumerate(lines, first))
 
 
-def _annotations(selection: Selection) -> dict[int, list[str]]:
+def _annotations(selection: ExportSelection) -> dict[int, list[str]]:
     texts = defaultdict(list, {0: [f"start {selection.start_time.isoformat()}", *selection.remarks]})
     for marker in selection.events:
         texts[selection.row_of(marker)].append(marker.label)
     for bad in selection.bad_intervals:
-        texts[bad.first].append(f"{bad.label} ({float((bad.end - bad.first) / selection.rate):.9g} s)")
+        seconds, labels = float((bad.end - bad.first) / selection.rate), selection.labels_of(bad)
+        # A gap shows which channels it concerns by their empty cells.
+        where = f" in {' '.join(labels)}" if labels and bad.label in DISTORTED else ""
+        texts[bad.first].append(f"{bad.label} ({seconds:.9g} s){where}")
     return texts
 
 

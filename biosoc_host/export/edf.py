@@ -19,7 +19,7 @@ from biosoc_host.export import edf_header
 from biosoc_host.export.edf_header import BDF, Flavour
 from biosoc_host.export.edf_records import MAX_RECORD_BYTES, MICROSECONDS, AnnotationTrack, record_rows
 from biosoc_host.export.edf_scale import Scale, choose_scale
-from biosoc_host.export.selection import PADDING, ReportProgress, Selection, stage
+from biosoc_host.export.selection import PADDING, ExportSelection, ReportProgress, stage
 from firmware_protocol.text import shown
 
 _FULL_SCALE = 2**19
@@ -28,7 +28,11 @@ _log = logging.getLogger(__name__)
 
 
 def write(
-    flavour: Flavour, selection: Selection, path: Path, metadata: Mapping[str, Any], progress: ReportProgress
+    flavour: Flavour,
+    selection: ExportSelection,
+    path: Path,
+    metadata: Mapping[str, Any],
+    progress: ReportProgress,
 ) -> None:
     """Write `selection` to `path` as an EDF or a BDF, with the subject and session of `metadata`."""
     identification = edf_header.identification(selection, metadata)
@@ -59,7 +63,7 @@ def write(
     _report_resolution(flavour, selection, np.array([scale.step for scale in scales]), counts)
 
 
-def _extremes(selection: Selection, progress: ReportProgress) -> tuple[Signal, Signal]:
+def _extremes(selection: ExportSelection, progress: ReportProgress) -> tuple[Signal, Signal]:
     """Each channel's lowest and highest µV, or 0 if it has no samples."""
     lows = highs = np.full(len(selection.channels), np.nan)
     for _, volts in selection.blocks(progress):
@@ -68,7 +72,7 @@ def _extremes(selection: Selection, progress: ReportProgress) -> tuple[Signal, S
 
 
 def _records(volts: Signal, scales: Sequence[Scale], length: int, sample_bytes: int) -> NDArray[np.uint8]:
-    """(records, bytes). Gaps and padding become 0 V, or the nearest value in range."""
+    """(records, bytes). Gaps and padding become 0 V, or the end of the range that is nearest to it."""
     volts = np.pad(volts, ((0, -len(volts) % length), (0, 0)))
     volts[np.isnan(volts)] = 0
     volts *= [1e6 / scale.step for scale in scales]
@@ -81,7 +85,7 @@ def _records(volts: Signal, scales: Sequence[Scale], length: int, sample_bytes: 
     return np.ascontiguousarray(low_bytes).reshape(len(digital), -1)
 
 
-def _annotation_track(selection: Selection, labels: Sequence[str], length: int) -> AnnotationTrack:
+def _annotation_track(selection: ExportSelection, labels: Sequence[str], length: int) -> AnnotationTrack:
     records = math.ceil(selection.rows / length)
 
     def microseconds(row: int | Fraction) -> int:
@@ -104,7 +108,7 @@ def _annotation_track(selection: Selection, labels: Sequence[str], length: int) 
     return AnnotationTrack(annotations(), selection.start_time.microsecond, records, microseconds(length))
 
 
-def _report_resolution(flavour: Flavour, selection: Selection, steps: Signal, counts: Signal) -> None:
+def _report_resolution(flavour: Flavour, selection: ExportSelection, steps: Signal, counts: Signal) -> None:
     coarser = steps / counts
     worst, losing = int(coarser.argmax()), np.count_nonzero(coarser > 1.001)
     if losing:

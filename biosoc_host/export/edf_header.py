@@ -2,17 +2,19 @@
 
 import logging
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from datetime import date
 from itertools import count
 from typing import Any, NamedTuple
 
+import numpy as np
+from anyascii import anyascii
+
 from biosoc_host.errors import InputError
 from biosoc_host.export.edf_records import MICROSECONDS, seconds
 from biosoc_host.export.edf_scale import Scale
 from biosoc_host.export.metadata import Subject, text
-from biosoc_host.export.selection import Selection
+from biosoc_host.export.selection import ExportSelection, NamedFilter, passband
 from firmware_protocol.text import shown
 
 _LABEL = 16
@@ -20,12 +22,14 @@ _RESERVED_LABELS = ("edf annotations", "bdf annotations", "status", "trigger")
 """Readers take the first two for text, and MNE takes the others for trigger codes with no scale."""
 _SIGNAL_WIDTHS = (_LABEL, 80, 8, 8, 8, 8, 8, 80, 8, 32)
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
-_SPELLINGS = str.maketrans({"µ": "u", "μ": "u", "ß": "ss", "–": "-", "−": "-"})
+_SPELLINGS = str.maketrans({"μ": "u"})
 
 _log = logging.getLogger(__name__)
 
 
 class Flavour(NamedTuple):
+    """What differs between EDF and BDF."""
+
     name: str
     version: bytes
     sample_bytes: int
@@ -50,13 +54,13 @@ def short_labels(labels: Sequence[str]) -> list[str]:
             suffix = f"~{next(numbers)}"
             short = stem[: _LABEL - len(suffix)] + suffix
         if short != label:
-            _log.info("channel %s is called %s in this format", shown(label), shown(short))
+            _log.warning("channel %s is called %s in this format", shown(label), shown(short))
         taken.add(short)
         result.append(short)
     return result
 
 
-def identification(selection: Selection, metadata: Mapping[str, Any]) -> bytes:
+def identification(selection: ExportSelection, metadata: Mapping[str, Any]) -> bytes:
     """The fields for the patient, the recording, and its start on the local clock."""
     subject, start = Subject.of(metadata), selection.start_time
     if not 1985 <= start.year <= 2084:
@@ -75,26 +79,23 @@ def identification(selection: Selection, metadata: Mapping[str, Any]) -> bytes:
 
 def layout(
     flavour: Flavour,
-    selection: Selection,
+    selection: ExportSelection,
     labels: Sequence[str],
     scales: Sequence[Scale],
     record_rows: int,
     annotation_bytes: int,
 ) -> bytes:
     """The rest of the header: the records, and the signals in each."""
-    limit, remarks = 2 ** (flavour.bits - 1), "; ".join(selection.remarks)[:80]
-    signals: list[tuple[object, ...]] = [
-        (
-            label,
-            _ascii(f"{channel.kind.upper()} {channel.label}")[:80],
-            "uV",
-            *(f"{scale.physical_min:f}", f"{scale.physical_max:f}", scale.digital_min, scale.digital_max),
-            remarks,
-            record_rows,
-            "",
+    limit, remarks = 2 ** (flavour.bits - 1), selection.remarks
+    signals: list[tuple[object, ...]] = []
+    for label, channel, scale, filters in zip(
+        labels, selection.channels, scales, selection.filters, strict=True
+    ):
+        prefiltering, transducer = _with_remarks(
+            [_prefiltering(filters), f"{channel.kind.upper()} {channel.label}"], remarks
         )
-        for label, channel, scale in zip(labels, selection.channels, scales, strict=True)
-    ]
+        ranges = f"{scale.physical_min:f}", f"{scale.physical_max:f}", scale.digital_min, scale.digital_max
+        signals.append((label, transducer, "uV", *ranges, prefiltering, record_rows, ""))
     samples = annotation_bytes // flavour.sample_bytes
     signals.append((f"{flavour.name} Annotations", "", "", -1, 1, -limit, limit - 1, "", samples, ""))
     return _fields(
@@ -107,6 +108,30 @@ def layout(
     )
 
 
+def _prefiltering(filters: set[NamedFilter]) -> str:
+    """The corners as readers parse them, and then every filter's name."""
+    notch = next((entry.hertz for entry in filters if entry.kind == "notch"), None)
+    corners = [
+        f"{key}:{np.format_float_positional(hertz, 3, fractional=False, trim='-')}Hz"
+        if hertz
+        else f"{key}:DC"
+        for key, hertz in zip(("HP", "LP", "N"), (*passband(filters), notch), strict=True)
+        if hertz or key == "HP"
+    ]
+    return " ".join([*corners, *sorted({entry.name for entry in filters}, key=str.lower)])
+
+
+def _with_remarks(fields: Sequence[str], remarks: Sequence[str]) -> list[str]:
+    """Each remark goes into the first of these fields of 80 characters that has room for it."""
+    fields = [_ascii(field)[:80] for field in fields]
+    for remark in map(_ascii, remarks):
+        for index, field in enumerate(fields):
+            if len(longer := f"{field}; {remark}") <= 80:
+                fields[index] = longer
+                break
+    return fields
+
+
 def _fields(*fields: tuple[object, int]) -> bytes:
     for value, width in fields:
         if len(str(value)) > width:
@@ -115,8 +140,8 @@ def _fields(*fields: tuple[object, int]) -> bytes:
 
 
 def _ascii(words: str) -> str:
-    letters = unicodedata.normalize("NFKD", words.translate(_SPELLINGS))
-    return re.sub("[^ -~]", "_", "".join(letter for letter in letters if not unicodedata.combining(letter)))
+    """Transliterated. A line end or a control character becomes an underscore."""
+    return re.sub("[^ -~]", "_", anyascii(words.translate(_SPELLINGS)))
 
 
 def _word(metadata: Mapping[str, Any], key: str, width: int) -> str:
@@ -125,6 +150,8 @@ def _word(metadata: Mapping[str, Any], key: str, width: int) -> str:
 
 def _subfield(words: str, width: int) -> str:
     word = _ascii(words).replace(" ", "_")
+    if not words.isascii():
+        _log.warning("%s is written as %s, since the header holds only ASCII", shown(words), shown(word))
     if len(word) > width:
         _log.warning("%s is cut to %d characters in the header", shown(words), width)
     return word[:width] or "X"

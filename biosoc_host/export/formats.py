@@ -9,15 +9,15 @@ from biosoc_host.export import csv, edf
 from biosoc_host.export.edf_header import BDF, EDF
 from biosoc_host.export.metadata import merge
 from biosoc_host.export.output import output_file
-from biosoc_host.export.selection import ReportProgress, Selection
+from biosoc_host.export.selection import ExportSelection, ReportProgress
 from biosoc_host.extras import require
 from biosoc_host.files import PathLike
 
-Writer = Callable[[Selection, Path, Mapping[str, Any], ReportProgress], None]
+Writer = Callable[[ExportSelection, Path, Mapping[str, Any], ReportProgress], None]
 
 
 def _write_nwb(
-    selection: Selection, path: Path, metadata: Mapping[str, Any], progress: ReportProgress
+    selection: ExportSelection, path: Path, metadata: Mapping[str, Any], progress: ReportProgress
 ) -> None:
     require("pynwb", "nwb")
     from biosoc_host.export import nwb
@@ -34,7 +34,7 @@ WRITERS: Mapping[str, Writer] = {
 
 
 def export(
-    selection: Selection,
+    selection: ExportSelection,
     path: PathLike,
     *,
     metadata: Mapping[str, Any] | None = None,
@@ -43,5 +43,5 @@ def export(
 ) -> None:
     """Write a file, which appears whole or not at all. `metadata` overrides the recording's."""
     metadata = merge(selection.recording.metadata, metadata or {})
-    with output_file(selection, path, WRITERS, overwrite) as temporary:
+    with output_file(selection.recording, path, WRITERS, overwrite) as temporary:
         WRITERS[temporary.suffix.lower()](selection, temporary, metadata, progress)

@@ -8,7 +8,7 @@ import numpy as np
 
 from biosoc_host.dsp.rows import Read
 from biosoc_host.export.metadata import Subject, line_frequency, text
-from biosoc_host.export.selection import Selection, passband
+from biosoc_host.export.selection import ExportSelection, passband
 from biosoc_host.extras import require
 
 require("mne", "mne")
@@ -22,7 +22,7 @@ class RawBiosoc(mne.io.BaseRaw):  # type: ignore[misc]
     `read` gives the rows of the selection's source. It is copied and pickled with the Raw.
     """
 
-    def __init__(self, selection: Selection, metadata: Mapping[str, Any], read: Read) -> None:
+    def __init__(self, selection: ExportSelection, metadata: Mapping[str, Any], read: Read) -> None:
         super().__init__(
             measurement_info(selection, metadata),
             last_samps=[selection.rows - 1],
@@ -40,7 +40,7 @@ class RawBiosoc(mne.io.BaseRaw):  # type: ignore[misc]
         data[:] = volts * cals.reshape(-1, 1) if mult is None else mult @ volts
 
 
-def measurement_info(selection: Selection, metadata: Mapping[str, Any]) -> Any:
+def measurement_info(selection: ExportSelection, metadata: Mapping[str, Any]) -> Any:
     """The `mne.Info` of a selection: channels, filters, start, device and subject."""
     info = mne.create_info(selection.labels, float(selection.rate), selection.kinds)
     info.set_meas_date(selection.start_time.astimezone(UTC))
@@ -72,7 +72,7 @@ def _subject_info(subject: Subject) -> dict[str, Any]:
     return {key: value for key, value in fields.items() if value}
 
 
-def annotations(selection: Selection) -> Any:
+def annotations(selection: ExportSelection) -> Any:
     """The events and the bad intervals, as `mne.Annotations`."""
     entries: list[tuple[Any, ...]] = [(event.onset, 0, event.label, ()) for event in selection.events]
     for bad in selection.bad_intervals:

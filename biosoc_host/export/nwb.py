@@ -18,7 +18,7 @@ from pynwb.ecephys import ElectricalSeries
 from pynwb.epoch import TimeIntervals
 
 from biosoc_host.export.metadata import Subject, text, texts
-from biosoc_host.export.selection import ReportProgress, Selection
+from biosoc_host.export.selection import ExportSelection, ReportProgress
 from biosoc_host.storage.editing import uninterrupted
 from firmware_protocol.quantities import format_indices
 from firmware_protocol.text import printable
@@ -28,7 +28,10 @@ _CHUNK_SAMPLES = 2**18
 _log = logging.getLogger(__name__)
 
 
-def write(selection: Selection, path: Path, metadata: Mapping[str, Any], progress: ReportProgress) -> None:
+def write(
+    selection: ExportSelection, path: Path, metadata: Mapping[str, Any], progress: ReportProgress
+) -> None:
+    """Write `selection` to `path`, with the subject and session of `metadata`."""
     shape = (selection.rows, len(selection.channels))
     chunk_rows = min(_CHUNK_SAMPLES // shape[1], shape[0])
     counts = pynwb.H5DataIO(
@@ -91,7 +94,7 @@ class _Output(io.FileIO):
             self._failure = self._failure or error
 
 
-def _session(selection: Selection, metadata: Mapping[str, Any]) -> Any:
+def _session(selection: ExportSelection, metadata: Mapping[str, Any]) -> Any:
     single = {
         key: text(metadata, key) for key in ("session_id", "experiment_description", "institution", "lab")
     }
@@ -130,7 +133,7 @@ def _subject(subject: Subject, start: datetime) -> Any:
     return pynwb.file.Subject(**given) if given else None
 
 
-def _add_series(content: Any, selection: Selection, counts: Any) -> None:
+def _add_series(content: Any, selection: ExportSelection, counts: Any) -> None:
     kind = "Emulated ten-channel" if selection.recording.emulated else "Ten-channel"
     device = content.create_device(name="biosoc", description=f"{kind} ECG/EEG/EMG front end")
     groups = {
@@ -140,10 +143,11 @@ def _add_series(content: Any, selection: Selection, counts: Any) -> None:
     content.add_electrode_column("label", "The channel's label")
     content.add_electrode_column("kind", "The kind of signal")
     content.add_electrode_column("chip_channel", "The channel's number on its chip")
-    for channel in selection.channels:
+    for channel, filters in zip(selection.channels, selection.filters, strict=True):
         content.add_electrode(
             group=groups[channel.chip],
             location="unknown",
+            filtering="; ".join(map(str, sorted(filters))),
             label=channel.label,
             kind=channel.kind,
             chip_channel=channel.channel,
@@ -160,14 +164,14 @@ def _add_series(content: Any, selection: Selection, counts: Any) -> None:
         conversion=float(selection.volts_per_count.min()),
         channel_conversion=selection.volts_per_count / selection.volts_per_count.min(),
         resolution=float(selection.volts_per_count.min()),
-        filtering="; ".join(selection.source.processing) or None,
+        filtering="; ".join([*selection.source.processing, *map(str, sorted(selection.all_filters))]),
         starting_time=0.0,
         rate=float(selection.rate),
     )
     content.add_acquisition(series)
 
 
-def _add_annotations(content: Any, selection: Selection) -> None:
+def _add_annotations(content: Any, selection: ExportSelection) -> None:
     if markers := selection.events:
         events = _intervals(
             "events",
@@ -181,7 +185,7 @@ def _add_annotations(content: Any, selection: Selection) -> None:
     if intervals := selection.bad_intervals:
         content.invalid_times = _intervals(
             "invalid_times",
-            "Samples that were lost, or whose gain is uncertain.",
+            "Samples that are lost, clipped or uncertain.",
             start_time=("Seconds", [float(bad.first / selection.rate) for bad in intervals]),
             stop_time=("Seconds", [float(bad.end / selection.rate) for bad in intervals]),
             label=("BAD_ and the cause", [printable(bad.label) for bad in intervals]),

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from biosoc_host.dsp.rows import Signal
 from biosoc_host.dsp.spectra import MIN_ROWS, Spectrum, welch
-from biosoc_host.export.selection import ReportProgress, Selection
+from biosoc_host.export.selection import ExportSelection, ReportProgress
 
 BINS = 2000
 BUDGET = 2**27
@@ -30,7 +30,7 @@ class Envelope(NamedTuple):
     """Of the rows, how many were looked at."""
 
 
-def envelope(selection: Selection, progress: ReportProgress, exact: bool = False) -> Envelope:
+def envelope(selection: ExportSelection, progress: ReportProgress, exact: bool = False) -> Envelope:
     """From every row if that is within the budget or `exact` is set, and else from an excerpt of each bin."""
     if exact or _cost(selection, selection.rows) <= BUDGET:
         return _whole_envelope(selection, progress)
@@ -47,7 +47,7 @@ def envelope(selection: Selection, progress: ReportProgress, exact: bool = False
     return Envelope(edges, lows, highs, bins * length / selection.rows)
 
 
-def _whole_envelope(selection: Selection, progress: ReportProgress) -> Envelope:
+def _whole_envelope(selection: ExportSelection, progress: ReportProgress) -> Envelope:
     bins = selection.rows if selection.rows <= 2 * BINS else BINS
     edges = np.arange(bins + 1) * selection.rows // bins
     lows, highs = np.full((2, bins, len(selection.channels)), np.nan)
@@ -62,11 +62,11 @@ def _whole_envelope(selection: Selection, progress: ReportProgress) -> Envelope:
 
 
 def spectrum(
-    selection: Selection, progress: ReportProgress, exact: bool = False
+    selection: ExportSelection, progress: ReportProgress, exact: bool = False
 ) -> tuple[Spectrum, float] | None:
     """The mean density in V²/Hz of evenly spread segments, and the share of the rows in them.
 
-    A segment with a gap is left out for the channels concerned. A channel with no whole segment gets shorter
+    A segment with a bad interval is left out for the channels concerned. A channel with no whole segment gets shorter
     ones, and so a coarser spectrum. There is no spectrum if no channel has any.
     """
     length = min(max(round(_SEGMENT_SECONDS * selection.rate), 256), _MAX_SEGMENT_ROWS, selection.rows)
@@ -84,7 +84,7 @@ def spectrum(
 
 
 def _mean_spectrum(
-    selection: Selection, length: int, progress: ReportProgress, exact: bool
+    selection: ExportSelection, length: int, progress: ReportProgress, exact: bool
 ) -> tuple[Spectrum, float]:
     """From segments of `length` rows. NaN for a channel in which none is whole."""
     overlapping = count = 2 * selection.rows // length - 1
@@ -93,7 +93,7 @@ def _mean_spectrum(
     total = np.zeros((length // 2 + 1, len(selection.channels)))
     whole = np.zeros(len(selection.channels))
     for index, first in enumerate(np.linspace(0, selection.rows - length, count).astype(int).tolist()):
-        part = welch(selection.read(first, first + length), float(selection.rate))
+        part = welch(selection.read_trusted(first, first + length), float(selection.rate))
         total += np.nan_to_num(part.density)
         whole += np.isfinite(part.density[0])
         progress((index + 1) / count)
@@ -101,12 +101,12 @@ def _mean_spectrum(
     return Spectrum(part.frequencies, total / np.where(whole, whole, np.nan)), share
 
 
-def _density(selection: Selection) -> float:
+def _density(selection: ExportSelection) -> float:
     """Rows of the selection for each stored row."""
     return float(selection.rate / selection.recording.rate)
 
 
-def _cost(selection: Selection, rows: int) -> float:
+def _cost(selection: ExportSelection, rows: int) -> float:
     """The work of reading so many rows at one place, in stored samples."""
     recording, stored_rows = selection.recording, rows / _density(selection)
     if not selection.source.processing:

@@ -1,7 +1,11 @@
 """Traces and spectra, as PNG, SVG or PDF."""
 
+import textwrap
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -10,10 +14,12 @@ from matplotlib.figure import Figure
 
 from biosoc_host.export import overview
 from biosoc_host.export.output import output_file
-from biosoc_host.export.selection import EMULATED, ReportProgress, Selection, stage
+from biosoc_host.export.plot_ecg import draw_ecg
+from biosoc_host.export.plot_marks import GREY, label_time, mark_events, shade_bad, shortened
+from biosoc_host.export.selection import EMULATED, ExportSelection, ReportProgress, stage
 from biosoc_host.files import PathLike
+from biosoc_host.storage.reader import StoredRecording
 from firmware_protocol.quantities import format_duration
-from firmware_protocol.text import printable
 
 SUFFIXES = (".png", ".svg", ".pdf")
 _STYLE: dict[Any, Any] = {
@@ -25,64 +31,92 @@ _STYLE: dict[Any, Any] = {
     "axes.xmargin": 0,
 }
 _WIDTH = 12  # inches
-_GAP_COLOUR, _EVENT_COLOUR, _WARNING_COLOUR = "#f4b6b0", "#555555", "#b3261e"
+_WARNING_COLOUR = "#b3261e"
 _COLOURS = tuple(matplotlib.color_sequences["tab10"])
-_EVENT_SLOTS = 60  # labels that fit side by side
+
+
+class PlotOptions(NamedTuple):
+    """What a plot shows, and how."""
+
+    show: str = "both"
+    """One of "traces", "spectra" and "both"."""
+    exact: bool = False
+    """Read every row, however long that takes."""
+    same_scale: bool = False
+    """Give all lanes the scale of the largest."""
+    time_of_day: bool = False
+    ecg_grid: bool = False
+    """Draw only traces, on the grid of ECG paper."""
 
 
 def plot(
-    selection: Selection,
+    selection: ExportSelection,
     path: PathLike,
+    options: PlotOptions,
     *,
-    show: str = "both",
-    exact: bool = False,
     overwrite: bool = False,
     progress: ReportProgress = lambda done: None,
 ) -> None:
-    """Draw the "traces", the "spectra" or "both" into a file."""
+    """Draw `selection` into a file, which appears whole or not at all."""
+    with drawing(selection.recording, path, overwrite) as temporary:
+        draw(selection, options, progress).savefig(temporary, dpi=254 if options.ecg_grid else 150)
+
+
+@contextmanager
+def drawing(recording: StoredRecording, path: PathLike, overwrite: bool) -> Iterator[Path]:
+    """Sets our style for a figure of `recording`. Save it to the path that this gives, which becomes `path`."""
     with (
-        output_file(selection, path, SUFFIXES, overwrite) as temporary,
+        output_file(recording, path, SUFFIXES, overwrite) as temporary,
         matplotlib.rc_context(_STYLE),
         warnings.catch_warnings(),
     ):
         # Such a letter is drawn as a box, which says as much as the warning.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        draw(selection, show, exact, progress).savefig(temporary, dpi=150)
+        yield temporary
 
 
-def draw(selection: Selection, show: str, exact: bool, progress: ReportProgress) -> Figure:
+def draw(selection: ExportSelection, options: PlotOptions, progress: ReportProgress) -> Figure:
+    """The figure that `plot` saves."""
+    title = _title(selection)
+    colour = _WARNING_COLOUR if EMULATED in title else "black"
+    if options.ecg_grid:
+        figure = draw_ecg(selection, options.time_of_day, progress)
+        figure.suptitle(title, color=colour, y=1 - 0.1 / figure.get_figheight())
+        return figure
     lanes = len(selection.channels)
     panels = [(_traces, 1.4 + max(min(0.6 * lanes, 8), 0.2 * lanes, 2)), (_spectra, 3.4)]
-    panels = {"traces": panels[:1], "spectra": panels[1:], "both": panels}[show]
+    panels = {"traces": panels[:1], "spectra": panels[1:], "both": panels}[options.show]
     heights = [height for _, height in panels]
     figure = Figure((_WIDTH, sum(heights) + 0.5), layout="constrained")
-    title = _title(selection)
-    figure.suptitle(title, color=_WARNING_COLOUR if EMULATED in title else "black")
+    figure.suptitle(title, color=colour)
     grid = figure.subplots(len(panels), squeeze=False, height_ratios=heights)
     for index, (panel, _) in enumerate(panels):
-        panel(grid[index, 0], selection, exact, stage(progress, index, len(panels)))
+        panel(grid[index, 0], selection, options, stage(progress, index, len(panels)))
     return figure
 
 
-def _title(selection: Selection) -> str:
+def _title(selection: ExportSelection) -> str:
     facts = [
-        _short(selection.recording.path.name, 60),
+        shortened(selection.recording.path.name, 60),
         f"{selection.start_time:%Y-%m-%d %H:%M:%S %z}",
         f"{format_duration(float(selection.rows / selection.rate))} at {float(selection.rate):g} Hz",
     ]
-    return "\n".join(filter(None, ["  ·  ".join(facts), "  ·  ".join(selection.remarks)]))
+    remarks = "  ·  ".join(
+        shortened(remark, 60).replace(" ", "\N{NO-BREAK SPACE}") for remark in selection.remarks
+    )
+    lines = ["  ·  ".join(facts), *textwrap.wrap(remarks, 140, break_on_hyphens=False)]
+    return "\n".join(lines).replace("\N{NO-BREAK SPACE}", " ")
 
 
-def _traces(axes: Axes, selection: Selection, exact: bool, progress: ReportProgress) -> None:
-    """A lane for each channel, which its own range fills."""
-    edges, lows, highs, share = overview.envelope(selection, progress, exact)
-    unit, seconds = _time_unit(float(selection.rows / selection.rate))
-    times = (float(selection.offset) + edges / float(selection.rate)) / seconds
+def _traces(axes: Axes, selection: ExportSelection, options: PlotOptions, progress: ReportProgress) -> None:
+    """A lane for each channel, which its own range or the largest one fills."""
+    edges, lows, highs, share = overview.envelope(selection, progress, options.exact)
+    times = selection.seconds(0) + edges / float(selection.rate)
     bottoms, tops = np.fmin.reduce(lows), np.fmax.reduce(highs)
+    largest = np.fmax.reduce(tops - bottoms)
     for lane, (bottom, top) in enumerate(zip(bottoms, tops, strict=True)):
-        low, high = (
-            lane - 0.88 * (v[:, lane] - (bottom + top) / 2) / (top - bottom or 1) for v in (lows, highs)
-        )
+        height = (largest if options.same_scale else top - bottom) or 1
+        low, high = (lane - 0.88 * (volts[:, lane] - (bottom + top) / 2) / height for volts in (lows, highs))
         colour = _COLOURS[lane % len(_COLOURS)]
         if len(times) - 1 == selection.rows:
             axes.plot(times[:-1], low, color=colour, linewidth=0.7)
@@ -90,59 +124,22 @@ def _traces(axes: Axes, selection: Selection, exact: bool, progress: ReportProgr
             axes.fill_between((times[:-1] + times[1:]) / 2, low, high, color=colour, linewidth=0.6)
     lanes = range(len(selection.labels))
     axes.set(xlim=(times[0], times[-1]), ylim=(len(lanes) - 0.5, -0.5))
-    axes.set_yticks(lanes, [_short(label, 24) for label in selection.labels])
-    axes.ticklabel_format(axis="x", useOffset=False)
+    axes.set_yticks(lanes, [shortened(label, 24) for label in selection.labels])
     ranges = axes.secondary_yaxis("right")
-    ranges.set_yticks(lanes, [_volts(volts) for volts in tops - bottoms], color=_EVENT_COLOUR)
-    ranges.set_ylabel("peak to peak", color=_EVENT_COLOUR)
-    notes = [f"time in the recording ({unit})"]
-    if selection.bad_intervals:
-        _shade_bad(axes, selection, times[0], times[-1])
-        notes.append("red: samples missing or of uncertain gain")
+    ranges.set_yticks(lanes, [_volts(volts) for volts in tops - bottoms], color=GREY)
+    ranges.set_ylabel("peak to peak", color=GREY)
+    notes = [label_time(axes, selection, options.time_of_day)]
+    if options.same_scale:
+        notes.append(f"one scale: {_volts(largest / 0.88)} from lane to lane")
+    notes += shade_bad(axes, selection, range(selection.rows))
     if share < 1:
         notes.append(f"drawn from excerpts, {100 * share:.2g} % of the rows (--exact reads them all)")
-    axes.set_xlabel("  ·  ".join(notes))
-    _mark_events(axes, selection, seconds)
+    axes.set_xlabel("  ·  ".join(notes), wrap=True)
+    mark_events(axes, selection)
 
 
-def _shade_bad(axes: Axes, selection: Selection, left: float, right: float) -> None:
-    """On a grid, so that the shortest gap is wide enough to see and any number is quick to draw."""
-    cells = overview.BINS // 2
-    lost = np.zeros((len(selection.channels), cells), bool)
-    for bad in selection.bad_intervals:
-        first, end = bad.first * cells // selection.rows, -(-bad.end * cells // selection.rows)
-        lost[bad.channels, first:end] = True
-    width = (right - left) / cells
-    for lane in np.flatnonzero(lost.any(axis=1)):
-        runs = np.flatnonzero(np.diff(lost[lane], prepend=False, append=False)).reshape(-1, 2)
-        spans = [(left + first * width, (end - first) * width) for first, end in runs]
-        axes.broken_barh(spans, (lane - 0.5, 1), color=_GAP_COLOUR, linewidth=0.5, zorder=0)
-
-
-def _mark_events(axes: Axes, selection: Selection, seconds: float) -> None:
-    """A tick for every event. A line and a label for as many as there is room for."""
-    duration = float(selection.rows / selection.rate)
-    ticks, labelled = {}, {}
-    next_free = 0.0
-    for marker in selection.events:
-        share = float(marker.onset) / duration
-        ticks[int(share * overview.BINS)] = time = float(selection.offset + marker.onset) / seconds
-        if share >= next_free:
-            labelled[time] = _short(marker.label, 20)
-            next_free = share + 1 / _EVENT_SLOTS
-    if ticks:
-        top = axes.secondary_xaxis("top")
-        top.set_xticks(
-            list(labelled), list(labelled.values()), rotation=45, ha="left", rotation_mode="anchor"
-        )
-        top.tick_params(colors=_EVENT_COLOUR, labelsize=8)
-        style = {"transform": axes.get_xaxis_transform(), "colors": _EVENT_COLOUR, "linewidth": 0.5}
-        axes.vlines(list(labelled), 0, 1, linestyles="dotted", **style)  # type: ignore[arg-type]
-        axes.vlines(list(ticks.values()), 0.985, 1, **style)  # type: ignore[arg-type]
-
-
-def _spectra(axes: Axes, selection: Selection, exact: bool, progress: ReportProgress) -> None:
-    spectrum, share = overview.spectrum(selection, progress, exact) or (None, 0)
+def _spectra(axes: Axes, selection: ExportSelection, options: PlotOptions, progress: ReportProgress) -> None:
+    spectrum, share = overview.spectrum(selection, progress, options.exact) or (None, 0)
     if spectrum is None or not (spectrum.density[1:] > 0).any():
         axes.text(0.5, 0.5, "no spectrum: the signal is flat, or too few rows are unbroken", ha="center")
         axes.set_axis_off()
@@ -164,12 +161,8 @@ def _spectra(axes: Axes, selection: Selection, exact: bool, progress: ReportProg
     axes.set(xlabel=f"frequency (Hz){note}", ylabel="density (µV/√Hz)")
     if lanes <= len(_COLOURS):
         axes.legend(
-            lines, [_short(label, 16) for label in selection.labels], loc="lower left", ncols=5, fontsize=8
+            lines, [shortened(label, 16) for label in selection.labels], loc="lower left", ncols=5, fontsize=8
         )
-
-
-def _time_unit(duration: float) -> tuple[str, float]:
-    return ("h", 3600) if duration > 3 * 3600 else ("min", 60) if duration > 600 else ("s", 1)
 
 
 def _volts(volts: float) -> str:
@@ -177,9 +170,3 @@ def _volts(volts: float) -> str:
         return "no samples"
     unit, factor = ("V", 1) if volts >= 0.9995 else ("mV", 1e3) if volts >= 0.9995e-3 else ("µV", 1e6)
     return f"{volts * factor:.3g} {unit}"
-
-
-def _short(text: str, most: int) -> str:
-    """Cut in the middle, as long labels tend to differ at their ends."""
-    text = printable(text)
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"

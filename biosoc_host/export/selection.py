@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from biosoc_host.dsp.filters import Passband
-from biosoc_host.dsp.rows import Signal
+from biosoc_host.dsp.rows import Mask, Signal
 from biosoc_host.errors import InputError
 from biosoc_host.model import Channel
 from biosoc_host.storage.reader import StoredRecording
@@ -20,6 +20,8 @@ ReportProgress = Callable[[float], None]
 
 EMULATED = "EMULATED data, not measured by a chip"
 PADDING = "BAD_padding"
+DISTORTED = ("BAD_clipped", "BAD_offset_step")
+"""The labels of samples that are there, but are not the input's."""
 _BLOCK_SAMPLES = 2**18
 
 
@@ -80,13 +82,14 @@ class ExportSource(Protocol):
     def bad_channels(self) -> Mapping[int, str]: ...
     def row_range(self, start: float | None, stop: float | None) -> range: ...
     def read_volts(self, first_row: int, end_row: int) -> Signal: ...
+    def read_bad(self, first_row: int, end_row: int) -> Mask: ...
     def bad_intervals(self, rows: range) -> list[BadInterval]: ...
     def filters(self, rows: range) -> list[set[NamedFilter]]: ...
     def volts_per_count(self, rows: range) -> Signal: ...
     def is_plain_counts(self, rows: range) -> bool: ...
 
 
-class Selection:
+class ExportSelection:
     """The part of `source` from `start` up to `stop` seconds. Rows are counted within that part.
 
     With `whole_second`, it begins up to a second earlier, on a whole second of the clock, with padding where
@@ -127,6 +130,10 @@ class Selection:
         self.offset = self.first_row / self.rate
         """Seconds from the recording's first row to ours."""
 
+    def seconds(self, row: int) -> float:
+        """How far into the recording one of our rows is."""
+        return float(self.offset + row / self.rate)
+
     def time_at(self, seconds: float) -> datetime:
         """The local time of the input that shows so many `seconds` into the recording."""
         delivered = self.recording.local_time(seconds * self.recording.sample_rate)
@@ -139,6 +146,11 @@ class Selection:
         return (
             np.pad(volts, ((min(end, 0) - first, 0), (0, 0)), constant_values=np.nan) if first < 0 else volts
         )
+
+    def read_trusted(self, first: int, end: int) -> Signal:
+        """As `read`, and NaN in all bad intervals. It is not for a selection with padding."""
+        rows = self.first_row + first, self.first_row + min(end, self.rows)
+        return np.where(self.source.read_bad(*rows), np.nan, self.source.read_volts(*rows))
 
     def blocks(self, progress: ReportProgress, multiple: int = 1) -> Iterator[tuple[int, Signal]]:
         """Each block's first row and volts. All but the last have a whole `multiple` of rows."""
@@ -164,8 +176,8 @@ class Selection:
         tracking = [str(entry) for entry in sorted(self.all_filters) if entry.name == "track"]
         return [
             *(remark for remark, applies in warnings.items() if applies),
-            *tracking,
             *self.source.processing,
+            *tracking,
         ]
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from biosoc_host.errors import RecordingError
-from biosoc_host.export.selection import Selection
+from biosoc_host.export.selection import ExportSelection
 from biosoc_host.files import PathLike
 from biosoc_host.reading.montages import MontageName
 from biosoc_host.reading.view import RecordingView
@@ -107,7 +107,7 @@ class Recording(StoredRecording):
         options |= {"highpass": highpass, "lowpass": lowpass, "resample": resample}
         view = RecordingView(self, mains=mains, unique=True, **options)
         reader = _DetachedView(self, options | {"mains": view.mains})
-        return RawBiosoc(Selection(view, start, stop), self.metadata, reader)
+        return RawBiosoc(ExportSelection(view, start, stop), self.metadata, reader)
 
 
 class _DetachedView:

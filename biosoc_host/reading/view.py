@@ -12,7 +12,7 @@ import numpy as np
 from biosoc_host.dsp import mains as hum
 from biosoc_host.dsp import resample as resampling
 from biosoc_host.dsp.filters import Passband, ZeroPhaseFilter
-from biosoc_host.dsp.rows import Mask, Read, ReadMask, Signal
+from biosoc_host.dsp.rows import Mask, Read, Signal, masked, patched
 from biosoc_host.errors import InputError
 from biosoc_host.export.metadata import texts
 from biosoc_host.export.selection import BadInterval, NamedFilter
@@ -27,7 +27,6 @@ from firmware_protocol.quantities import parse_number
 from firmware_protocol.text import shown, suggest
 
 MIN_RATE, MAX_RATE = 1, 100_000
-_PROBES = 5
 
 _log = logging.getLogger(__name__)
 
@@ -66,22 +65,14 @@ class RecordingView:
         self.rate: Fraction = recording.rate if resample is None else _exact_rate(resample, recording.rate)
         self.rows: int = recording.rows
         self.band = _passband(highpass, lowpass, recording.sample_rate, float(self.rate))
-        self._read: Read = self._read_derived
-        self.mains = _mains_frequency(mains, self._read, self.rows, recording.sample_rate)
+        self.mains = _mains_frequency(mains, self._read_derived, self.rows, recording.sample_rate)
         """The nominal frequency that is being cancelled, if any."""
         self.margin = 0.0
         """Seconds that the filters read around a piece."""
         self._resampler: resampling.Resampler | None = None
-        if self.mains:
-            self._read = hum.Canceller(self._read, self.rows, recording.sample_rate, self.mains).read
-            self.margin += hum.WINDOW
-        if self.rate != recording.rate:
-            self._resampler = resampling.Resampler(self._read, self.rows, recording.rate / self.rate)
-            self._read, self.rows = self._resampler.read, self._resampler.rows
-        if any(self.band):
-            band = ZeroPhaseFilter(self._read, self._distortion(), self.rows, float(self.rate), self.band)
-            self._read = band.read
-            self.margin += 4 * band.margin / float(self.rate)
+        self._read = self._filtered(self._read_derived)
+        if self.mains or self._resampler or any(self.band):
+            self._isolate_distortion()
 
     def row_range(self, start: float | None = None, stop: float | None = None) -> range:
         """The rows from `start` up to `stop`, in seconds. None means the beginning, or the end."""
@@ -123,7 +114,7 @@ class RecordingView:
         ]
         return bad_rows.merged(
             interval._replace(first=max(interval.first, rows.start), end=min(interval.end, rows.stop))
-            for interval in self._derived(found)
+            for interval in self._resampled(self._derived(found))
         )
 
     @property
@@ -158,7 +149,7 @@ class RecordingView:
             ours.add(NamedFilter("adaptive", "notch", self.mains))
         if self._resampler:
             lower_rate = float(min(self.rate, self.recording.rate))
-            ours.add(NamedFilter("resampling", "lowpass", resampling.CUTOFF * lower_rate))
+            ours.add(NamedFilter("resample", "lowpass", resampling.CUTOFF * lower_rate))
         inputs = self.montage.inputs
         chips = dict(zip(inputs, chip_filters(self.recording, inputs, self._stored(rows)), strict=True))
         # Adding the DAC's share back undoes its tracking.
@@ -220,16 +211,43 @@ class RecordingView:
                 scales[change.column] = [*earlier, change.volts_per_count]
         return scales
 
-    def _derived(self, intervals: Iterable[BadInterval]) -> Iterator[BadInterval]:
-        """Intervals of the recording's rows and columns, in those of the view as far as it is built."""
-        dependents = cache(self.montage.dependents)
-        for first, end, label, columns in intervals:
-            rows = self._resampler.cover(first, end) if self._resampler else (first, end)
-            yield BadInterval(*rows, label, dependents(columns))
+    def _filtered(self, read: Read) -> Read:
+        """The derived channels that `read` gives, through our filters. Notes the rows and the margin."""
+        recording, self.rows, self.margin = self.recording, self.recording.rows, 0.0
+        if self.mains:
+            read = hum.Canceller(read, self.rows, recording.sample_rate, self.mains).read
+            self.margin += hum.WINDOW
+        if self.rate != recording.rate:
+            self._resampler = resampling.Resampler(read, self.rows, recording.rate / self.rate)
+            read, self.rows = self._resampler.read, self._resampler.rows
+        if any(self.band):
+            band = ZeroPhaseFilter(read, self.rows, float(self.rate), self.band)
+            read = band.read
+            self.margin += 4 * band.margin / float(self.rate)
+        return read
 
-    def _distortion(self) -> ReadMask:
-        intervals = self._derived(bad_rows.distorted(self.recording, self.montage.inputs))
-        return bad_rows.IntervalMask(intervals, len(self.channels)).read
+    def _isolate_distortion(self) -> None:
+        """Lets the filters take clipped rows and offset steps for gaps, so that no other row depends on them.
+
+        Those rows themselves are filtered with their surroundings, which keeps their shape.
+        """
+        if stored := list(self._derived(bad_rows.distorted(self.recording, self.montage.inputs))):
+            before, after = (
+                bad_rows.IntervalMask(intervals, len(self.channels)).read
+                for intervals in (stored, self._resampled(stored))
+            )
+            self._read = patched(self._filtered(masked(self._read_derived, before)), after, self._read)
+
+    def _derived(self, intervals: Iterable[BadInterval]) -> Iterator[BadInterval]:
+        """Intervals of the recording's columns, in the montage's channels."""
+        dependents = cache(self.montage.dependents)
+        return (interval._replace(channels=dependents(interval.channels)) for interval in intervals)
+
+    def _resampled(self, intervals: Iterable[BadInterval]) -> Iterator[BadInterval]:
+        """Intervals of the recording's rows, in ours."""
+        for first, end, label, channels in intervals:
+            rows = self._resampler.cover(first, end) if self._resampler else (first, end)
+            yield BadInterval(*rows, label, channels)
 
     @cached_property
     def _all_bad_intervals(self) -> list[BadInterval]:
@@ -291,9 +309,7 @@ def _mains_frequency(value: int | str | None, read: Read, rows: int, rate: float
         return int(text)
     if text != "auto":
         raise InputError(f"mains cannot be {shown(value)}: choose 50, 60 or auto")
-    length = min(round(hum.WINDOW * rate), rows)
-    starts = np.linspace(0, rows - length, min(_PROBES, rows // max(length, 1))).astype(int).tolist()
-    found = hum.detect((read(start, start + length) for start in starts), rate)
+    found = hum.find(read, rows, rate)
     if found:
         _log.info("found mains hum at %d Hz", found)
     else:

@@ -14,10 +14,8 @@ TIME = np.arange(30_000)[:, None] / RATE
 WAVE = np.sin(2 * np.pi * 10 * TIME + np.arange(3))
 
 
-def zero_phase(signal, highpass=1, lowpass=40, marked=None):
-    marked = np.zeros(signal.shape, bool) if marked is None else marked
-    band = Passband(highpass, lowpass)
-    return ZeroPhaseFilter(lambda a, b: signal[a:b].copy(), lambda a, b: marked[a:b], len(signal), RATE, band)
+def zero_phase(signal, highpass=1, lowpass=40):
+    return ZeroPhaseFilter(lambda a, b: signal[a:b].copy(), len(signal), RATE, Passband(highpass, lowpass))
 
 
 @pytest.fixture(autouse=True)
@@ -35,13 +33,12 @@ def test_zero_phase_is_mnes_butterworth_however_it_is_read(highpass, lowpass):
     assert np.array_equal(np.concatenate(pieces), whole)
 
 
-def test_a_new_offset_after_a_gap_or_a_marked_span_leaves_no_transient():
-    signal, marked = WAVE + 1000 * (TIME > 20) - 3000 * (TIME > 40), np.zeros(WAVE.shape, bool)
+def test_a_new_offset_after_a_gap_leaves_no_transient():
+    signal = WAVE + 1000 * (TIME > 20)
     signal[9990:10_010] = signal[100:103, 0] = signal[104, 0] = np.nan
-    marked[19_990:20_010] = True
-    filtered = zero_phase(signal, marked=marked).read(0, 30_000)
+    filtered = zero_phase(signal).read(0, 30_000)
     assert np.array_equal(np.isnan(filtered), np.isnan(signal))
-    assert np.nanmax(np.abs(filtered - WAVE)[~marked & (TIME > 1)]) < 0.2
+    assert np.nanmax(np.abs(filtered - WAVE)[500:]) < 0.2
 
 
 def test_live_blocks_are_filtered_causally_wherever_they_are_cut():

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from scipy import signal
 
 from biosoc_host.dsp.spectra import find_tone, tone_amplitude, tone_phasor, tone_quality, welch
 from biosoc_host.errors import InputError
@@ -40,13 +39,12 @@ def test_a_band_leaves_out_the_noise_and_harmonics_beyond_it():
     assert tone_quality(samples, RATE, band=(0, 62.5)).sndr == pytest.approx(86.02, abs=0.4)
 
 
-@pytest.mark.parametrize("segment", [256, 1001, None])
-def test_the_density_is_that_of_scipy(segment):
-    samples = noise(2.0, (ROWS, 3)) + 5
-    frequencies, density = signal.welch(samples, RATE, nperseg=segment or ROWS, axis=0)
-    spectrum = welch(samples, RATE, segment)
-    np.testing.assert_allclose(spectrum.frequencies, frequencies)
-    np.testing.assert_allclose(spectrum.density, density, rtol=1e-6)
+def test_the_density_leaves_out_the_offset_and_is_nan_only_for_a_channel_with_a_gap():
+    samples = noise(2.0, (ROWS, 2)) + 500
+    samples[100, 1] = np.nan
+    whole, broken = welch(samples, RATE, 256).rms(0, RATE / 2)
+    assert whole == pytest.approx(2, rel=0.02)
+    assert np.isnan(broken)
 
 
 def test_a_band_holds_its_share_of_white_noise_and_the_tones_within_it():

@@ -9,7 +9,7 @@ import numpy as np
 import pyedflib
 
 from biosoc_host.export.formats import export
-from biosoc_host.export.selection import Selection
+from biosoc_host.export.selection import ExportSelection
 from biosoc_host.model import Channel, Event
 from biosoc_host.reading.recording import open_recording
 from biosoc_host.reading.view import RecordingView
@@ -63,7 +63,7 @@ FINEST = np.array([0.25, 1, 0.5, 0.25]) * SCALE
 
 def select(recording, start=None, stop=None, whole_second=False, kind_prefix=False, **options):
     view = RecordingView(recording, **options)
-    return Selection(view, start, stop, whole_second=whole_second, kind_prefix=kind_prefix)
+    return ExportSelection(view, start, stop, whole_second=whole_second, kind_prefix=kind_prefix)
 
 
 def exported(source, suffix, metadata=None, **choices):

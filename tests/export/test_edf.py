@@ -1,6 +1,8 @@
 from datetime import date, datetime
 from fractions import Fraction
+from pathlib import Path
 
+import mne
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,6 +12,7 @@ from biosoc_host.errors import InputError
 from biosoc_host.export.edf_header import short_labels
 from biosoc_host.export.edf_records import record_rows, seconds
 from biosoc_host.export.edf_scale import choose_scale
+from biosoc_host.reading.recording import open_recording
 from biosoc_host.storage.split import Split
 from tests.export.recordings import (
     ANNOTATIONS,
@@ -88,6 +91,21 @@ def test_every_rate_of_the_chip_has_an_exact_record(divider, reduction, decimati
     duration = seconds(int(length / rate * 10**6))
     assert len(duration) <= 8
     assert length / Fraction(duration) == rate
+    assert length / float(duration) == float(rate)
+
+
+@given(st.sampled_from([100, 128, 250, 256, 500, 1000, 2000, 25_000, 50_000]), st.integers(1, 10**7))
+def test_readers_compute_a_round_rate_exactly_whatever_the_length(rate, rows):
+    length = record_rows(Fraction(rate), rows, 30)
+    assert length / float(seconds(length * 10**6 // rate)) == rate
+    assert length <= rate
+
+
+def test_mne_joins_spans_of_any_length(tmp_path):
+    source = simple(tmp_path / "a.h5", rows=5000)
+    raws = [mne.io.read_raw(exported(source, ".bdf", stop=8.016).rename(tmp_path / "b.bdf"))]
+    raws.append(mne.io.read_raw(exported(source, ".bdf", start=8.016)))
+    assert np.array_equal(np.rint(mne.concatenate_raws(raws).get_data().T / SCALE), counts(0, 5000, 2))
 
 
 def test_a_rate_with_no_exact_record_is_refused_and_not_rounded():
@@ -125,7 +143,15 @@ def test_labels_that_are_cut_to_16_characters_stay_apart(tmp_path, read):
     ]
     path = exported(simple(tmp_path / "a.h5", labels), ".bdf")
     content = read(path)
-    expected = ["left forearm fle", "left forearm f~2", "left forearm f~1", "Schlafe", "Status~1", "_", "_~1"]
+    expected = [
+        "left forearm fle",
+        "left forearm f~2",
+        "left forearm f~1",
+        "Schlafe",
+        "Status~1",
+        "Zuo",
+        "You",
+    ]
     assert content.labels == expected
     assert np.array_equal(np.rint(content.volts / SCALE), counts(0, 1000, 7))
     assert open_with_edfio(path).signals[1].transducer_type == "EEG left forearm flexor 2"
@@ -180,3 +206,43 @@ def test_the_header_names_the_subject_and_the_emulator(tmp_path, emulated):
         date(1990, 12, 31),
     )
     assert (b"EMULATED" in path.read_bytes()[:256]) == emulated
+
+
+def test_other_scripts_are_transliterated_with_a_warning(tmp_path, caplog):
+    subject = {"id": "试验甲", "name": "Иван Петров"}
+    info = mne.io.read_raw(exported(simple(tmp_path / "a.h5"), ".bdf", {"subject": subject})).info
+    assert (info["subject_info"]["his_id"], info["subject_info"]["last_name"]) == ("ShiYanJia", "Petrov")
+    assert "'试验甲' is written as 'ShiYanJia'" in caplog.text
+
+
+def test_every_filter_is_named_in_the_header_and_mne_reads_the_band(cli):
+    cli("record", "a.h5", "-d", "emu:pace=free", "--dc-suppression", "track", "--duration", "1s")
+    cli("export", "a.h5", "a.bdf")
+    cli("export", "a.h5", "dc.bdf", "--dc")
+    cli("export", "a.h5", "b.bdf", "--highpass", 2, "--lowpass", 40, "--mains", 50, "--resample", 250)
+    with open_recording("a.h5") as recording:
+        corner = recording.to_mne().info["highpass"]
+    assert mne.io.read_raw("a.bdf").info["highpass"] == pytest.approx(corner, rel=0.01) != 0
+    assert mne.io.read_raw("dc.bdf").info["highpass"] == 0
+    assert [mne.io.read_raw("b.bdf").info[key] for key in ("highpass", "lowpass")] == [2, 40]
+    signal = open_with_edfio(Path("b.bdf")).signals[0]
+    assert signal.prefiltering == "HP:2Hz LP:40Hz N:50Hz adaptive analog Butterworth resample sinc3 track"
+    assert "EMULATED" in signal.transducer_type
+
+
+def test_mne_infers_the_kinds_from_a_prefix(tmp_path):
+    eventful(tmp_path / "a.h5")
+    raw = mne.io.read_raw(exported(tmp_path / "a.h5", ".bdf", kind_prefix=True), infer_types=True)
+    assert (raw.ch_names, raw.get_channel_types()) == (list("ABCD"), ["ecg", "eeg", "emg", "eeg"])
+    assert sum(text.startswith("BAD_gap chip absent") for text in raw.annotations.description) >= 1
+
+
+@every_reader
+@pytest.mark.parametrize(("start", "shift"), [(None, 124), (1, -376)])
+def test_a_start_on_a_whole_second_keeps_events_on_their_samples(tmp_path, read, start, shift):
+    path = exported(simple(tmp_path / "a.h5", events=[(700, "x")]), ".bdf", start=start, whole_second=True)
+    content = read(path)
+    assert open_with_edfio(path).startdatetime == datetime(2026, 3, 1, 15, 4, 5 + (start or 0))
+    assert ((700 + shift) / 500, 0, "x") in content.annotations
+    assert ((0, 0.248, "BAD_padding") in content.annotations) == (start is None)
+    assert np.array_equal(np.rint(content.volts[700 + shift] / SCALE), counts(700, 701, 2)[0])

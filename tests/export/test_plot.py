@@ -3,7 +3,7 @@ import pytest
 import scipy.signal
 
 from biosoc_host.export import overview
-from biosoc_host.export.plot import draw
+from biosoc_host.export.plot import PlotOptions, draw
 from biosoc_host.reading.recording import open_recording
 from firmware_protocol.blocks import Gap
 from tests.export.recordings import eventful, select, simple
@@ -33,8 +33,8 @@ def test_a_spike_of_one_row_shows_in_its_bin(spiky):
 def test_a_span_over_the_budget_is_drawn_from_excerpts_and_says_so(spiky, monkeypatch):
     monkeypatch.setattr(overview, "BUDGET", 300_000)
     monkeypatch.setattr(overview, "_EXCERPT_SAMPLES", 5000)
-    assert "excerpts, 10 % of the rows" in draw(spiky, "traces", False, ignore).axes[0].get_xlabel()
-    assert "excerpts" not in draw(spiky, "traces", True, ignore).axes[0].get_xlabel()
+    assert "excerpts, 10 % of the rows" in draw(spiky, PlotOptions("traces"), ignore).axes[0].get_xlabel()
+    assert "excerpts" not in draw(spiky, PlotOptions("traces", exact=True), ignore).axes[0].get_xlabel()
 
 
 def test_the_spectrum_is_welchs(tmp_path):
@@ -60,7 +60,7 @@ def test_a_channel_with_a_gap_in_every_segment_still_has_a_spectrum(tmp_path):
 def test_gaps_are_shaded_on_their_own_channels_and_events_are_named(tmp_path):
     eventful(tmp_path / "a.h5")
     with open_recording(tmp_path / "a.h5") as recording:
-        figure = draw(select(recording, start=0.4, stop=2.4), "both", False, ignore)
+        figure = draw(select(recording, start=0.4, stop=2.4), PlotOptions(), ignore)
     traces, spectra = figure.axes
     boxes = [
         path.get_extents().extents
@@ -73,3 +73,42 @@ def test_gaps_are_shaded_on_their_own_channels_and_events_are_named(tmp_path):
     assert [(label.get_position()[0], label.get_text()) for label in events] == [(0.5, "eyes closed")]
     assert len(spectra.lines) == 4
     assert "EMULATED" in figure.get_suptitle()
+
+
+def test_one_scale_keeps_the_channels_in_proportion(tmp_path):
+    samples = np.int32([[0, 0], [1000, 250]] * 10)
+    with open_recording(simple(tmp_path / "a.h5", samples=samples)) as recording:
+        for same_scale, ratio in (False, 1), (True, 4):
+            large, small = (
+                draw(select(recording), PlotOptions("traces", same_scale=same_scale), ignore).axes[0].lines
+            )
+            assert np.ptp(large.get_ydata()) / np.ptp(small.get_ydata()) == pytest.approx(ratio)
+
+
+def test_ticks_by_time_of_day_stand_on_round_times(tmp_path):
+    with open_recording(simple(tmp_path / "a.h5", "a", rate=1, rows=40_000)) as recording:
+        axes = draw(select(recording), PlotOptions("traces", time_of_day=True), ignore).axes[0]
+    ticks = {label.get_text(): label.get_position()[0] for label in axes.get_xticklabels()}
+    assert list(ticks)[7:10] == ["23:00", "00:00\n2026-03-02", "01:00"]
+    assert ticks["16:00"] == pytest.approx(55 * 60 + 54.75 + recording.filter_delay)
+
+
+@pytest.mark.parametrize("rate", [250, 2000])
+def test_the_ecg_grid_is_25_mm_a_second_and_10_mm_a_millivolt_on_paper(tmp_path, rate):
+    samples = np.full((12 * rate, 2), 99_999, np.int32)
+    samples[rate + 1 :: 10 * rate, 0] += round(1e-3 / SCALE)
+    with open_recording(simple(tmp_path / "a.h5", rate=rate, samples=samples)) as recording:
+        figure = draw(select(recording), PlotOptions(ecg_grid=True), ignore)
+    assert len(figure.axes) == 2
+    for axes in figure.axes:
+        x, y = (axes.transData.transform(axes.lines[0].get_xydata()) / figure.dpi * 25.4).T
+        assert (x[y.argmax()] - x[0], y.max() - y[0]) == pytest.approx((25, 10), abs=0.11)
+
+
+def test_the_ecg_grid_takes_ten_seconds_and_refuses_what_no_page_holds(cli):
+    simple("a.h5", rate=100, rows=70_000)
+    cli("plot", "a.h5", "a.svg", "--ecg-grid", "--start", "695s")
+    assert (
+        "120 traces of 10 s, not 140"
+        in cli("plot", "a.h5", "b.svg", "--ecg-grid", "--stop", "1h", status=2).stderr
+    )

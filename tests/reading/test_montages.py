@@ -144,3 +144,15 @@ def test_the_default_montage_and_bad_channels_reach_whatever_has_labels(cli):
 def test_a_default_montage_that_does_not_fit_keeps_nobody_from_the_data(cli):
     simple("a.h5", metadata={"default_montage": "12-lead"})
     assert "default montage does not fit" in cli("export", "a.h5", "a.csv").stderr
+
+
+@pytest.mark.parametrize(
+    ("example", "cap", "montage", "labels"),
+    [("eeg", "10-20", "recorded", list(electrodes.CAPS["10-20"])), ("ecg", "12 Lead", "default", LEADS)],
+)
+def test_a_cap_becomes_a_configuration_that_records_its_electrodes(cli, example, cap, montage, labels):
+    cli("config", example, "c.toml", "--montage", cap)
+    cli("record", "a.h5", "-d", "emu:chips=2,pace=free", "--config", "c.toml", "--duration", "1s")
+    with open_recording("a.h5") as recording:
+        assert recording.view(montage=montage).labels == labels
+    assert "is for" in cli("config", "emg", "--montage", cap, status=2).stderr
