@@ -144,6 +144,9 @@ class DeclaredSettings:
             calibrations=earlier.calibrations,
             writes=earlier.writes if same_profile else (),
             rescales=rescales,
+            steps=tuple(
+                step._replace(column=places[step.column]) for step in earlier.steps if step.column in kept
+            ),
             unsigned=self._unsigned(earlier, {channel.chip for channel in channels}),
         )
 

@@ -31,10 +31,13 @@ _ROW_BYTES = MAX_CHIPS * PACKET_BYTES
 
 
 class Capture(NamedTuple):
+    """A capture that is ready to be stored. `blocks` decodes it as it is read."""
+
     setup: Setup
     start_time: datetime
     first_row: int
     blocks: Iterator[Block]
+    end_reason: str = "end of capture"
 
 
 def store(capture: Capture, path: Path, overwrite: bool) -> tuple[int, Losses]:
@@ -49,6 +52,7 @@ def store(capture: Capture, path: Path, overwrite: bool) -> tuple[int, Losses]:
                 for block in capture.blocks:
                     writer.write(block)
                     losses.add(block.gaps)
+                writer.close(capture.end_reason)
         except RecordingError as error:
             if not isinstance(error.__cause__, OSError):
                 raise
@@ -96,11 +100,12 @@ def noted_capture(
         )
     log.info("taking the settings from %s", notes.path)
     intact = total = 0
-    eventful = False
+    eventful, end_reason = False, ""
     for note, data in _with_bytes(notes, as_binary(read(), name)):
         intact += intact == total and len(data) == note.size and zlib.crc32(data) == note.crc32
         total += 1
-        eventful |= bool(note.gaps or note.setup.rescales)
+        eventful |= bool(note.gaps or note.setup.rescales or note.setup.steps)
+        end_reason = note.end_reason
     if not total or (intact < total and not eventful):
         # The counters alone give the rows, and one scale holds for all of them.
         log.warning("%s is not as it was recorded: decoding it as bare bytes, with the gain assumed", name)
@@ -109,9 +114,7 @@ def noted_capture(
         check_heard(setup.chips, found.chips, name)
         return Capture(setup, notes.start_time, 0, _decoded(pieces, name, setup, notes.setup.chips))
     if intact < total:
-        problem = (
-            f"{name} is not as it was recorded, and had gaps or changes of gain that its bytes do not tell"
-        )
+        problem = f"{name} is not as it was recorded, and had gaps, offset steps or changes of gain that its bytes do not tell"
         remedy = f"to decode all of it as bare bytes, move {notes.path} away"
         if not intact:
             raise InputError(f"{problem}: {remedy}")
@@ -120,7 +123,8 @@ def noted_capture(
     setup = statement.over(first.setup)
     noted = itertools.islice(_with_bytes(notes, as_binary(read(), name)), intact)
     first_row = min([first.row, *(gap.row for gap in first.gaps)])
-    return Capture(setup, notes.start_time, first_row, _fetched(noted, statement))
+    capture = Capture(setup, notes.start_time, first_row, _fetched(noted, statement))
+    return capture._replace(end_reason=end_reason) if end_reason and intact == total else capture
 
 
 def _with_bytes(notes: Notes, pieces: Iterator[bytes]) -> Iterator[tuple[Note, bytes]]:

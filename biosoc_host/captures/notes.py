@@ -4,6 +4,7 @@ The first line has the settings. Each further one is a `Note`. docs/captures.md 
 """
 
 import json
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -15,7 +16,7 @@ from typing import Any
 from biosoc_host.captures.declared import StatedSetup, unsigned_columns
 from biosoc_host.captures.index import Run
 from biosoc_host.errors import InputError
-from biosoc_host.model import Channel, ClockPoint, Event, RegisterWrite, ScaleChange, Setup
+from biosoc_host.model import Channel, ClockPoint, Event, OffsetStep, RegisterWrite, ScaleChange, Setup
 from firmware_protocol.blocks import Gap
 from firmware_protocol.dataport import CHANNELS
 from firmware_protocol.profile import Profile
@@ -30,6 +31,7 @@ MAX_NOTE_BYTES = 256 * 10**6
 
 
 def notes_path(capture: Path) -> Path:
+    """Where the notes of this capture are."""
     return capture.with_name(capture.name + ".jsonl")
 
 
@@ -47,14 +49,19 @@ class Note:
     gaps: list[Gap] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     clock: list[ClockPoint] = field(default_factory=list)
+    end_reason: str = ""
+    """Why the recording ended. Only in the last note, and not if the run was killed."""
 
     def line(self, earlier: Setup) -> bytes:
-        """With the settings only if they differ from the `earlier` ones."""
-        entries = {name: value for name, value in vars(self).items() if name != "setup" and value != []}
+        """The note as a line, with the settings only if they differ from the `earlier` ones."""
+        entries = {
+            name: value for name, value in vars(self).items() if name != "setup" and value not in ([], "")
+        }
         return _line(entries if self.setup is earlier else entries | {"settings": _changeable(self.setup)})
 
 
 def first_line(setup: Setup, start_time: datetime) -> bytes:
+    """The line that begins the notes of a stream whose first row was taken at `start_time`."""
     return _line(
         {
             "format": FORMAT,
@@ -80,6 +87,7 @@ def _changeable(setup: Setup) -> dict[str, Any]:
         "registers": registers,
         "writes": setup.writes,
         "rescales": setup.rescales,
+        "steps": setup.steps,
     }
 
 
@@ -88,7 +96,7 @@ def _line(entries: dict[str, Any]) -> bytes:
 
 
 class Notes:
-    """The notes in a file. They are read anew each time that they are gone through."""
+    """The notes in a file. Each iteration reads them anew."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -127,7 +135,7 @@ class Notes:
                     name: int(entries[name]) for name in ("row", "rows", "size", "crc32")
                 }
                 values |= {name: _table(entries, name, kind) for name, kind in _TABLES.items()}
-                note = Note(setup, **values)
+                note = Note(setup, **values, end_reason=str(entries.get("end_reason", "")))
                 if note.row < end or not _is_sound(note):
                     raise ValueError
             end = note.row + note.rows
@@ -176,7 +184,12 @@ def _parse_changeable(entries: dict[str, Any]) -> dict[str, Any]:
         or any(place[1] not in range(CHANNELS) for place in places)
     ):
         raise ValueError
+    steps = tuple(_table(entries, "steps", OffsetStep))
+    for step in steps:
+        if step.column not in range(len(channels)) or not math.isfinite(step.volts + step.time_constant):
+            raise ValueError
     return {
+        "steps": steps,
         "channels": channels,
         "registers": {int(chip): bytes.fromhex(image) for chip, image in entries["registers"].items()},
         "writes": tuple(_table(entries, "writes", RegisterWrite)),

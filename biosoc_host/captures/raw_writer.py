@@ -11,7 +11,8 @@ from pathlib import Path
 from biosoc_host.captures.index import Layout, Run
 from biosoc_host.captures.notes import Note, first_line, notes_path
 from biosoc_host.errors import RecordingError
-from biosoc_host.files import check_new
+from biosoc_host.files import Replacement, mark_live
+from biosoc_host.files import reason as system_reason
 from biosoc_host.model import Block, Setup
 from biosoc_host.storage.gaps import joined
 from firmware_protocol.blocks import Gap
@@ -22,14 +23,18 @@ NOTE_SECONDS = 0.5
 _NOTE_SAMPLES = 1 << 20
 _NOTE_RUNS = 1 << 14
 _WAITING_BYTES = 32 << 20
-"""Bytes that no row has claimed when this many have come after them are taken to be of no use."""
+"""Bytes that belong to no row when this many have come after them are no longer searched."""
 
 
 class RawWriter:
-    """Takes the bytes of a stream, each no later than the block that was decoded from them."""
+    """Writes a raw capture to `path`, and its notes beside it. For one thread at a time.
+
+    With `overwrite`, old files of these names come back if this capture is removed before it has a row.
+    A failure of the disk raises `RecordingError`.
+    """
 
     def __init__(self, path: Path, setup: Setup, start_time: datetime, overwrite: bool) -> None:
-        self._paths = check_new(path, overwrite), check_new(notes_path(path), overwrite)
+        self._path, self._replacement = path, Replacement(overwrite)
         self._layout, self._noted_setup = Layout(setup), setup
         self._waiting = b""
         self._claimed = 0
@@ -38,22 +43,27 @@ class RawWriter:
         self._note: Note | None = None
         self._latest_runs: dict[int, int] = {}
         self._due = 0.0
+        self._end: int | None = None
+        """The row after the latest block."""
+        self._has_rows = False
         with self._failures(), ExitStack() as undo:
-            files = []
-            for name in self._paths:
-                files.append(undo.enter_context(name.open("wb" if overwrite else "xb")))
-                undo.callback(name.unlink)
-            self._capture, self._notes = files
+            undo.callback(self._replacement.undo)
+            names = [self._replacement.create(name) for name in (path, notes_path(path))]
+            self._capture, self._notes = (undo.enter_context(name.open("r+b")) for name in names)
+            mark_live(self._capture)
+            mark_live(self._notes)
             self._notes.write(first_line(setup, start_time))
             self._notes.flush()
             undo.pop_all()
 
     def packets(self, data: bytes) -> None:
+        """Appends dataport bytes. They must come no later than the block that was decoded from them."""
         with self._failures():
             self._capture.write(data)
         self._waiting += data
 
     def write(self, block: Block) -> None:
+        """Notes where the block's packets are, and its gaps, events and settings."""
         note = self._note
         if note and (note.setup is not block.setup or note.row + note.rows != block.row):
             self._finish_note()
@@ -74,12 +84,25 @@ class RawWriter:
         note.gaps += (gap for gap in block.gaps if gap.chip in block.setup.chips)
         note.events += block.events
         note.clock += block.clock
+        self._end = block.end
+        self._has_rows |= bool(note.rows or note.gaps)
         full = note.rows * len(block.channels) >= _NOTE_SAMPLES or note.size >= _WAITING_BYTES
         if full or len(note.runs) >= _NOTE_RUNS or time.monotonic() >= self._due:
             self._finish_note()
 
-    def close(self) -> None:
+    def close(self, reason: str = "stopped", remove_if_empty: bool = False) -> None:
+        """Closes both files. Does nothing the second time.
+
+        `reason` says why the recording ended. With `remove_if_empty`, a capture that has no rows is removed.
+        """
+        if remove_if_empty and not self._has_rows:
+            self.abandon()
+        if self._notes.closed:
+            return
         with self._failures(), self._capture, self._notes:
+            self._replacement.keep()
+            self._note = self._note or Note(self._noted_setup, self._end or 0)
+            self._note.end_reason = reason
             self._finish_note()
             if self._ends_with_packets:  # What is left over lies beyond the end of the recording.
                 self._capture.truncate(self._claimed)
@@ -88,11 +111,11 @@ class RawWriter:
                 os.fsync(file.fileno())
 
     def abandon(self) -> None:
-        """Close both files, and remove them."""
-        for file, path in zip((self._capture, self._notes), self._paths, strict=True):
-            with suppress(OSError):
+        """Closes both files. Unless rows were noted, removes them and brings back the ones that they replaced."""
+        for file in self._capture, self._notes:
+            with suppress(OSError):  # The file is closed even if its last bytes, now unwanted, find no room.
                 file.close()
-            path.unlink(missing_ok=True)
+        self._replacement.undo()
 
     def _add_run(self, note: Note, run: Run) -> None:
         latest = self._latest_runs.get(run.chip)
@@ -117,6 +140,8 @@ class RawWriter:
                 self._notes.write(note.line(self._noted_setup))
                 self._notes.flush()
             self._noted_setup = note.setup
+            if self._has_rows:
+                self._replacement.keep()
 
     @contextmanager
     def _failures(self) -> Iterator[None]:
@@ -124,6 +149,5 @@ class RawWriter:
             yield
         except OSError as error:
             raise RecordingError(
-                f"cannot write {self._paths[0]}: {(error.strerror or str(error)).lower()}; "
-                "make room or use another disk"
+                f"cannot write {self._path}: {system_reason(error)}; make room or use another disk"
             ) from error
