@@ -3,17 +3,20 @@
 import itertools
 import logging
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
+from biosoc_host.captures.data_format import check_data_format
 from biosoc_host.captures.declared import DeclaredSettings, StatedSetup, check_heard
-from biosoc_host.captures.forms import as_binary, as_dataport_bytes
+from biosoc_host.captures.formats.interface import Hints
 from biosoc_host.captures.index import Layout
 from biosoc_host.captures.notes import Note, Notes
+from biosoc_host.captures.recognition import dataport_bytes, format_of
+from biosoc_host.captures.source import CaptureFile
 from biosoc_host.errors import BiosocError, InputError, RecordingError
 from biosoc_host.files import new_file
 from biosoc_host.model import Block, Setup
@@ -62,20 +65,24 @@ def store(capture: Capture, path: Path, overwrite: bool) -> tuple[int, Losses]:
 
 
 def bare_capture(
-    pieces: Iterable[bytes], name: str, statement: DeclaredSettings, start_time: datetime
+    file: CaptureFile, statement: DeclaredSettings, start_time: datetime, hints: Hints, thorough: bool = False
 ) -> Capture:
-    """Bytes of which only the user knows how they were taken."""
-    found, data = as_dataport_bytes(pieces, name)
+    """Bytes of which only the user knows how they were taken. `thorough` is as for `Decoder`."""
+    name = file.name
+    found, data = dataport_bytes(file, hints)
     if statement.rate is None:
         raise InputError(f"{name} does not tell its sample rate: give it with --rate, or in a configuration")
     setup = statement.setup(found.chips, f"capture {name}")
-    return Capture(setup, start_time, 0, _decoded(data, name, setup, found.chips))
+    return Capture(setup, start_time, 0, _decoded(data, name, setup, found.chips, thorough))
 
 
-def _decoded(data: Iterable[bytes], name: str, setup: StatedSetup, found: tuple[int, ...]) -> Iterator[Block]:
-    decoder = Decoder(setup.chips, setup.unsigned)
+def _decoded(
+    data: Iterable[bytes], name: str, setup: StatedSetup, found: tuple[int, ...], thorough: bool
+) -> Iterator[Block]:
+    decoder, checked = Decoder(setup.chips, setup.unsigned, thorough), False
     for piece in itertools.chain(data, [None]):
         for block in decoder.flush() if piece is None else decoder.feed(piece):
+            checked = checked or check_data_format(block.samples, setup.unsigned)
             yield setup.block_of(block)
     for diagnosis in decoder.diagnoses:
         log.warning("%s", diagnosis)
@@ -90,9 +97,10 @@ def _decoded(data: Iterable[bytes], name: str, setup: StatedSetup, found: tuple[
 
 
 def noted_capture(
-    read: Callable[[], Iterable[bytes]], name: str, statement: DeclaredSettings, notes: Notes
+    file: CaptureFile, statement: DeclaredSettings, notes: Notes, thorough: bool = False
 ) -> Capture:
     """Bytes that `record --raw` saved. They are read twice: first to see that they are still the same."""
+    name = file.name
     if absent := set(statement.addresses or ()) - set(notes.setup.chips):
         raise InputError(
             f"{notes.path} has no settings for chip {format_indices(absent)}: choose from "
@@ -101,7 +109,7 @@ def noted_capture(
     log.info("taking the settings from %s", notes.path)
     intact = total = 0
     eventful, end_reason = False, ""
-    for note, data in _with_bytes(notes, as_binary(read(), name)):
+    for note, data in _with_bytes(notes, _saved_bytes(file)):
         intact += intact == total and len(data) == note.size and zlib.crc32(data) == note.crc32
         total += 1
         eventful |= bool(note.gaps or note.setup.rescales or note.setup.steps)
@@ -110,21 +118,29 @@ def noted_capture(
         # The counters alone give the rows, and one scale holds for all of them.
         log.warning("%s is not as it was recorded: decoding it as bare bytes, with the gain assumed", name)
         setup = statement.over(replace(notes.setup, scale_assumed=True))
-        found, pieces = as_dataport_bytes(read(), name)
+        found, pieces = dataport_bytes(file, Hints(dataport=statement.profile.wire.dataport))
         check_heard(setup.chips, found.chips, name)
-        return Capture(setup, notes.start_time, 0, _decoded(pieces, name, setup, notes.setup.chips))
+        return Capture(setup, notes.start_time, 0, _decoded(pieces, name, setup, notes.setup.chips, thorough))
     if intact < total:
-        problem = f"{name} is not as it was recorded, and had gaps, offset steps or changes of gain that its bytes do not tell"
+        problem = (
+            f"{name} is not as it was recorded, and had gaps or changes of offset or gain that its bytes hide"
+        )
         remedy = f"to decode all of it as bare bytes, move {notes.path} away"
         if not intact:
             raise InputError(f"{problem}: {remedy}")
         log.warning("%s: decoding only as far as it is unchanged; %s", problem, remedy)
     first = next(iter(notes))
     setup = statement.over(first.setup)
-    noted = itertools.islice(_with_bytes(notes, as_binary(read(), name)), intact)
+    noted = itertools.islice(_with_bytes(notes, _saved_bytes(file)), intact)
     first_row = min([first.row, *(gap.row for gap in first.gaps)])
     capture = Capture(setup, notes.start_time, first_row, _fetched(noted, statement))
     return capture._replace(end_reason=end_reason) if end_reason and intact == total else capture
+
+
+def _saved_bytes(file: CaptureFile) -> Iterator[bytes]:
+    """The bytes of a raw capture, which may have been turned into text since."""
+    kind = format_of(file)
+    return iter(file.pieces() if kind.has_signals else next(kind.streams(file, Hints())).pieces)
 
 
 def _with_bytes(notes: Notes, pieces: Iterator[bytes]) -> Iterator[tuple[Note, bytes]]:

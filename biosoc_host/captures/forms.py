@@ -1,23 +1,23 @@
-"""From a capture as it was saved to dataport bytes, and to the chips that it holds."""
+"""Which chips send in a stream of dataport bytes, whose words may have their two bytes swapped."""
 
-import itertools
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from biosoc_host.captures.hex_text import from_hex, text_encoding
+from biosoc_host.captures.source import HEAD_BYTES
 from biosoc_host.errors import InputError
 from firmware_protocol import MISSING, Decoder
 from firmware_protocol.dataport import CHANNELS, MARKER, PACKET_BYTES
 from firmware_protocol.quantities import format_size
 
+__all__ = ["EXPECTED", "HEAD_BYTES", "Survey", "Unswapper", "best_survey", "extent", "survey", "survey_of"]
+
 log = logging.getLogger(__name__)
 
-HEAD_BYTES = 1 << 20
-"""So much of a capture decides what it is."""
+EXPECTED = f"expected are {PACKET_BYTES} bytes each that begin with {MARKER:X}h"
 _CONVINCING_PACKETS = 256
 _HELD_BYTES = 4 * PACKET_BYTES
 
@@ -30,6 +30,8 @@ class Survey(NamedTuple):
     rows: int
     packets: int
     diagnoses: list[str]
+    convincing: bool
+    """Whether the packets are too many to be chance."""
 
 
 class Unswapper:
@@ -42,6 +44,7 @@ class Unswapper:
         self._held = b""
 
     def feed(self, data: bytes, ended: bool = False) -> bytes:
+        """The bytes that are decided so far. `ended` says that no more will come."""
         wire = np.frombuffer(self._held + data, np.uint8)
         end = len(wire) if ended else max(len(wire) - _HELD_BYTES, 0)
         swapped, start = wire.copy(), 0
@@ -71,56 +74,35 @@ def _slips(wire: NDArray[np.uint8], end: int) -> Iterator[int]:
 
 
 def survey(head: bytes, name: str) -> Survey:
-    """Refuses bytes that are no dataport packets in either byte order."""
-    found = _try(head, swapped=False)
-    if 2 * PACKET_BYTES * found.packets <= len(head):
-        swapped = _try(Unswapper().feed(head, ended=True), swapped=True)
-        found = max(found, swapped, key=lambda survey: (survey.packets, len(survey.diagnoses)))
-    if found.packets < min(max(len(head) / PACKET_BYTES / 4, 1), _CONVINCING_PACKETS):
-        extent = f"first {format_size(len(head))}" if len(head) >= HEAD_BYTES else format_size(len(head))
-        reason = "; ".join(found.diagnoses) or (
-            f"expected are {PACKET_BYTES} bytes each that begin with {MARKER:X}h, in either byte order"
-        )
-        raise InputError(f"{name} has no stream of dataport packets in its {extent}: {reason}")
+    """What the first bytes from the source `name` hold. Refuses them if that is no stream of packets."""
+    found = best_survey(head)
+    if not found.convincing:
+        reason = "; ".join(found.diagnoses) or f"{EXPECTED}, in either byte order"
+        raise InputError(f"{name} has no stream of dataport packets in its {extent(head)}: {reason}")
     if found.swapped:
         log.info("%s has the bytes of each word swapped", name)
     return found
 
 
-def _try(data: bytes, swapped: bool) -> Survey:
+def extent(head: bytes) -> str:
+    """How much of a stream `head` is, in words that can follow "its"."""
+    return f"first {format_size(len(head))}" if len(head) >= HEAD_BYTES else format_size(len(head))
+
+
+def best_survey(head: bytes) -> Survey:
+    """The survey in the better of the two byte orders."""
+    found = survey_of(head)
+    if 2 * PACKET_BYTES * found.packets > len(head):
+        return found
+    swapped = survey_of(Unswapper().feed(head, ended=True))._replace(swapped=True)
+    return max(found, swapped, key=lambda survey: (survey.packets, len(survey.diagnoses)))
+
+
+def survey_of(data: bytes) -> Survey:
+    """The survey of bytes as they stand."""
     decoder = Decoder()
     blocks = decoder.feed(data) + decoder.flush()
     packets = sum(int(np.count_nonzero(block.samples[:, ::CHANNELS] != MISSING)) for block in blocks)
     chips = tuple(sorted(decoder.chips + decoder.other_chips))
-    return Survey(chips, swapped, blocks[-1].end if blocks else 0, packets, decoder.diagnoses)
-
-
-def as_binary(pieces: Iterable[bytes], name: str) -> Iterator[bytes]:
-    """The bytes of a capture that may be hexadecimal text."""
-    head, whole = _peek(pieces)
-    if not head:
-        raise InputError(f"{name} is empty: there is nothing to decode")
-    if head.startswith(b"\x89HDF"):
-        raise InputError(f"{name} is an HDF5 file, not a capture: see what it holds with `biosoc info`")
-    encoding = text_encoding(head)
-    return from_hex(whole, encoding, name) if encoding else whole
-
-
-def as_dataport_bytes(pieces: Iterable[bytes], name: str) -> tuple[Survey, Iterator[bytes]]:
-    """What a capture in any form holds, and its bytes as the chips sent them."""
-    head, whole = _peek(as_binary(pieces, name))
-    found = survey(head[:HEAD_BYTES], name)
-    return found, _unswapped(whole) if found.swapped else whole
-
-
-def _peek(pieces: Iterable[bytes]) -> tuple[bytes, Iterator[bytes]]:
-    rest, head = iter(pieces), bytearray()
-    while len(head) < HEAD_BYTES and (piece := next(rest, None)) is not None:
-        head += piece
-    return bytes(head), itertools.chain([bytes(head)], rest)
-
-
-def _unswapped(pieces: Iterable[bytes]) -> Iterator[bytes]:
-    unswapper = Unswapper()
-    yield from map(unswapper.feed, pieces)
-    yield unswapper.feed(b"", ended=True)
+    convincing = packets >= min(max(len(data) / PACKET_BYTES / 4, 1), _CONVINCING_PACKETS)
+    return Survey(chips, False, blocks[-1].end if blocks else 0, packets, decoder.diagnoses, convincing)

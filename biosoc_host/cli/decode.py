@@ -1,8 +1,9 @@
 """`biosoc decode`."""
 
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from datetime import datetime
 from pathlib import Path
 
@@ -10,7 +11,9 @@ import click
 
 from biosoc_host.captures.declared import ASSUMED_GAIN, DeclaredSettings
 from biosoc_host.captures.decoding import Capture, bare_capture, noted_capture, store
+from biosoc_host.captures.formats.interface import Hints
 from biosoc_host.captures.notes import Notes, notes_path
+from biosoc_host.captures.source import CaptureFile, Replay
 from biosoc_host.cli import options
 from biosoc_host.cli.messages import on_signals, say
 from biosoc_host.cli.progress import progress_bar, status_line
@@ -22,11 +25,12 @@ from firmware_protocol.rates import format_rate
 from firmware_protocol.text import printable
 
 _PIECE_BYTES = 1 << 20
+_SPOOL_BYTES = 16 << 20
 _STANDARD_INPUT = "-"
 
 
 @click.command("decode")
-@click.argument("capture", type=click.Path(dir_okay=False, allow_dash=True, path_type=Path))
+@click.argument("capture", type=click.Path(allow_dash=True, path_type=Path))
 @click.argument("out", type=options.FILE)
 @options.rate
 @click.option(
@@ -36,7 +40,23 @@ _STANDARD_INPUT = "-"
 )
 @click.option("--unsigned", is_flag=True, help="The chips sent unsigned data.")
 @click.option(
+    "--signed", is_flag=True, help="They sent signed data. Default: as the profile has it after a reset."
+)
+@click.option(
     "--addresses", type=options.ADDRESSES, help="The chips to store, like 0-3,7. Default: all that send."
+)
+@click.option(
+    "--clock", metavar="NAME", help="The clock's pin, or an ILA's strobe. Default: found by trying."
+)
+@click.option("--framesync", metavar="NAME", help="The framesync's pin, or none. Default: found by trying.")
+@click.option("--data", metavar="NAME", help="The data's pin or column. Default: found by trying.")
+@click.option(
+    "--edge",
+    type=click.Choice(["rising", "falling"], case_sensitive=False),
+    help="The clock's edge at which the data are valid. Default: found by trying.",
+)
+@click.option(
+    "--thorough", is_flag=True, help="Search all damaged bytes for packets, however long that takes."
 )
 @options.config
 @options.profile
@@ -47,38 +67,65 @@ def command(
     rate: float | None,
     gain: int | None,
     unsigned: bool,
+    signed: bool,
     addresses: tuple[int, ...] | None,
+    clock: str | None,
+    framesync: str | None,
+    data: str | None,
+    edge: str | None,
+    thorough: bool,
     config: Path | None,
     profile: Path | None,
     force: bool,
 ) -> None:
-    """Turn a capture of dataport bytes into a recording.
+    """Turn a capture of the dataport into a recording.
 
-    CAPTURE is binary or hexadecimal text, in either byte order; - reads standard input. Flags override the
-    configuration, and both override the file that `record --raw` leaves beside a capture. One of them must
-    give the rate. Gaps are reported, and do not change the exit status.
+    CAPTURE is recognised by its content; - reads standard input. It can hold pin levels (VCD, sigrok session,
+    Saleae's CSV or binary export), words (Saleae's SPI tables, sigrok-cli's text, Xilinx ILA CSV, $readmemh, a C
+    array, Intel HEX, a hex dump) or bytes. Swapped bytes, reversed or slipped bits and padding are undone.
+
+    Flags override the configuration, and both override the file that `record --raw` leaves beside a capture.
+    One of them must give the rate. Gaps are reported, and do not change the exit status.
     """
+    capture = _first_channel(capture) if capture.is_dir() and str(capture) != _STANDARD_INPUT else capture
     piped, beside = str(capture) == _STANDARD_INPUT, notes_path(capture)
     for path in () if piped else (capture, beside):
         if out.exists() and path.exists() and out.samefile(path):
             raise InputError(f"{out} is what is being decoded: give the recording another name")
+    if signed and unsigned:
+        raise InputError("--signed and --unsigned contradict each other: give one of them")
     check_new(out, force)
     configuration = Configuration.load(config)
     notes = Notes(beside) if not piped and capture.is_file() and beside.is_file() else None
     statement = DeclaredSettings(
         load_profile(profile or configuration.profile or (notes.setup.profile if notes else None)),
         configuration,
-        {"rate": rate, "gain": gain, "data_format": "unsigned" if unsigned else None},
+        {"rate": rate, "gain": gain, "data_format": "unsigned" if unsigned else "signed" if signed else None},
         addresses,
     )
-    with progress_bar("decoding") as show_share, status_line() as show:
-        if piped:
-            source = bare_capture(_piped(show), "standard input", statement, datetime.now().astimezone())
-        elif notes:
-            source = noted_capture(lambda: _read(capture, show_share), str(capture), statement, notes)
+    hints = Hints(clock, framesync, data, edge, statement.profile.wire.dataport)
+    with progress_bar("decoding") as show_share, status_line() as show, ExitStack() as stack:
+        name = "standard input" if piped else str(capture)
+        start_time = datetime.now().astimezone() if piped else _modified(capture)
+        if piped or not capture.is_file():
+            spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_BYTES))
+            replay = Replay(_piped(show) if piped else _read(capture, show_share), spool)
+            source = bare_capture(CaptureFile(replay, name), statement, start_time, hints, thorough)
+            replay.stop_keeping()
         else:
-            source = bare_capture(_read(capture, show_share), str(capture), statement, _modified(capture))
+            file = CaptureFile(lambda: _read(capture, show_share), name, capture)
+            if notes:
+                source = noted_capture(file, statement, notes, thorough)
+            else:
+                source = bare_capture(file, statement, start_time, hints, thorough)
         _store(source, out, force)
+
+
+def _first_channel(folder: Path) -> Path:
+    """Saleae Logic exports a folder."""
+    for path in sorted(folder.glob("digital*.bin")) + sorted(folder.glob("digital.csv")):
+        return path
+    raise InputError(f"{folder} is a folder with no export from Saleae Logic: name the capture's file")
 
 
 def _modified(path: Path) -> datetime:

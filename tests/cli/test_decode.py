@@ -9,7 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import biosoc_host as biosoc
-from biosoc_host.captures.forms import Unswapper, as_dataport_bytes
+from biosoc_host.captures.formats.interface import Hints
+from biosoc_host.captures.forms import Unswapper
+from biosoc_host.captures.recognition import dataport_bytes
+from biosoc_host.captures.source import CaptureFile
 from tests.firmware_protocol.streams import wire
 from tests.ramps import check_ramp, ramp
 
@@ -161,4 +164,4 @@ def test_where_swapped_bytes_are_cut_does_not_matter(cuts):
 @given(st.one_of(st.binary(), st.text("0123456789abcdefFxh :|#*\n\r").map(str.encode)))
 def test_a_few_random_bytes_get_a_refusal_and_no_other_error(data):
     with pytest.raises(biosoc.InputError):
-        list(as_dataport_bytes([data], "it")[1])
+        list(dataport_bytes(CaptureFile(lambda: [data], "it"), Hints())[1])

@@ -1,0 +1,41 @@
+"""The dataport's bytes as they are, or samples of 8 or 16 pins with no header, as `sigrok-cli -O binary` writes."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+
+from biosoc_host.captures.formats.interface import Format, Hints, NoPacketsError, Stream
+from biosoc_host.captures.pins import pin_streams
+from biosoc_host.captures.source import CaptureFile
+from biosoc_host.captures.traces import Pins, Trace, numbered, sampled_traces
+from biosoc_host.errors import InputError
+
+_OTHER_FILES = {
+    b"\x89HDF": "an HDF5 file, not a capture: see what it holds with `biosoc info`",
+    b"\x1f\x8b\x08": "compressed with gzip: unpack it, or pipe it in with `zcat`",
+    b"\xfd7zXZ": "compressed with xz: unpack it, or pipe it in with `xzcat`",
+    b"\x00\x00\x00\x00\x00\x00\x00\x01\x49": "an FST waveform: convert it with `fst2vcd`",
+}
+
+
+def _streams(file: CaptureFile, hints: Hints) -> Iterator[Stream]:
+    for magic, what in _OTHER_FILES.items():
+        if file.head.startswith(magic):
+            raise InputError(f"{file.name} is {what}")
+    if not (hints.clock or hints.framesync or hints.data or hints.edge):
+        yield Stream(file.pieces())
+    for unit in 1, 2:
+        names = numbered([f"D{bit}" for bit in range(8 * unit)])
+        if unit == 1 and any(name and name.upper().lstrip("D") not in "01234567" for name in hints[:3]):
+            continue
+        with suppress(NoPacketsError):  # It is raised below, for both sizes.
+            for stream in pin_streams(Pins(names, partial(_traces, file, unit)), hints, file.name, windows=1):
+                yield stream._replace(choice=f"samples of {8 * unit} pins, with {stream.choice}")
+    raise NoPacketsError("its bytes as samples of 8 or 16 pins")
+
+
+def _traces(file: CaptureFile, unit: int, bits: Sequence[int]) -> Iterator[list[Trace]]:
+    return sampled_traces(iter(file.pieces()), unit, bits)
+
+
+FORMAT = Format("binary", lambda file: not file.encoding, _streams, True)

@@ -1,0 +1,165 @@
+"""Takes packets out of a stream in which they begin at any bit, or have padding between them.
+
+The decoder knows a whole packet by the header that follows it. Removing padding must not hide damage from it.
+So a packet counts as whole only if the padding after it is what the first packets had.
+"""
+
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from biosoc_host.captures.headers import BitOrder, Headers, find_headers, packets_at
+from firmware_protocol.dataport import COUNTER_WRAP, MAX_CHIPS, PACKET_BITS, PACKET_BYTES
+from firmware_protocol.resync.checks import address, advanced, distance
+
+MAX_PADDING_BYTES = 1 << 16
+"""In one row."""
+_LOOKAHEAD_BYTES = 4 * MAX_PADDING_BYTES
+_STEADY_SHARE = 0.95
+_IDLE_SHARE = 0.8
+
+
+class Framing(NamedTuple):
+    """How the packets lie in a stream."""
+
+    order: BitOrder
+    padding: Mapping[int, int | None]
+    """The bits after each chip's packets. None stands for idle bits of any number."""
+    slips: frozenset[int] = frozenset()
+    """The bits of a byte at which the first packets began."""
+
+    @property
+    def varies(self) -> bool:
+        """Whether the length of some padding says nothing about the packet before it."""
+        return None in self.padding.values()
+
+    def descriptions(self) -> list[str]:
+        """What differs from the chip's own bytes, each as words that can follow "has"."""
+        found = [self.order.description] if self.order.description else []
+        if self.varies:
+            found.append("idle padding of varying length between packets")
+        elif longest := max(filter(None, self.padding.values()), default=0):
+            count, unit = (longest, "bit") if longest % 8 else (longest // 8, "byte")
+            found.append(f"{count} {unit}{'s' * (count != 1)} of padding between packets")
+        if any(self.slips) and not any(bits is None or bits % 8 for bits in self.padding.values()):
+            late = sorted(self.slips - {0})
+            found.append(f"packets that begin {' or '.join(map(str, late))} bit{'s' * (late != [1])} late")
+        return found
+
+
+def learn_framing(data: bytes, order: BitOrder) -> Framing:
+    """The framing that the first bytes of a stream show."""
+    headers = find_headers(data, order)
+    continued = headers.continued
+    counted = continued | np.isin(headers.words, headers.words[continued] + 1)
+    bits, words = headers.bits[counted], headers.words[counted]
+    ends, starts = bits[:-1] + PACKET_BITS, bits[1:]
+    neighbours = ((words[1:] - words[:-1]) % COUNTER_WRAP <= 1) & (starts >= ends)
+    idle = _idle_until(data, ends) >= starts
+    seen = defaultdict(list)
+    for index in np.flatnonzero(neighbours).tolist():
+        seen[address(int(words[index]))].append((int(starts[index] - ends[index]), bool(idle[index])))
+    padding = {chip: _padding(gaps) for chip, gaps in seen.items()}
+    return Framing(order, padding, frozenset((bits[:-1][neighbours] % 8).tolist()))
+
+
+def _padding(gaps: list[tuple[int, bool]]) -> int | None:
+    usual, count = Counter(bits for bits, _ in gaps).most_common(1)[0]
+    others = [idle for bits, idle in gaps if bits != usual]
+    steady = count >= _STEADY_SHARE * len(gaps) or len(others) < 2
+    return usual if steady or sum(others) < _IDLE_SHARE * len(others) else None
+
+
+def _idle_until(data: bytes, starts: NDArray[np.int64]) -> NDArray[np.int64]:
+    """For each start, the bit up to which the stream is a constant level, or one byte over and over."""
+    values = np.frombuffer(data + b"\x55\x33", np.uint8)
+    starts = np.minimum(starts, 8 * len(data))
+    run_ends = np.append(np.flatnonzero(values[1:] != values[:-1]) + 1, len(values) - 1)
+    byte, bit = np.divmod(starts, 8)
+    level = (values[byte] >> 7 - bit & 1) * 0xFF
+    # Find the first byte that has a bit of the other level, and then that bit.
+    in_first = (values[byte] ^ level) & 0xFF >> bit
+    later = np.where(
+        values[byte + 1] == level, run_ends[np.searchsorted(run_ends, byte + 1, "right")], byte + 1
+    )
+    last = np.where(in_first, byte, later)
+    differing = np.where(in_first, in_first, values[last] ^ level)
+    by_level = 8 * last + 8 - np.frexp(differing)[1]
+    by_bytes = 8 * run_ends[np.searchsorted(run_ends, byte, "right")] * (bit == 0)
+    until: NDArray[np.int64] = np.maximum(by_level, by_bytes)
+    return until
+
+
+def unframe(pieces: Iterable[bytes], framing: Framing) -> Iterator[bytes]:
+    """The packets of a stream, one after the other and as the chip means them."""
+    data, bit, trusted = b"", 0, False
+    for piece in itertools.chain(pieces, [None]):
+        data += piece or b""
+        if piece is not None and len(data) < 2 * _LOOKAHEAD_BYTES:
+            continue
+        limit = 8 * (len(data) - (0 if piece is None else _LOOKAHEAD_BYTES))
+        headers = find_headers(data, framing.order)
+        links = _links(data, headers, framing)
+        taken, resume = _follow(headers, links, bit, limit, trusted)
+        whole = np.array([links[index] != _NONE for index in taken], bool)
+        yield packets_at(data, headers.bits[taken], whole, framing.order)
+        trusted = resume is not None
+        byte, bit = divmod(limit if resume is None else resume, 8)
+        data = data[byte:]
+
+
+_NONE, _END = -1, -2
+
+
+def _links(data: bytes, headers: Headers, framing: Framing) -> list[int]:
+    """For each header, the index of the one that duly follows its packet. Else `_NONE`, or `_END` of the data."""
+    bits, words = headers
+    by_chip = [framing.padding.get(chip, 0) for chip in range(MAX_CHIPS)]
+    padding = np.array([-1 if each is None else each for each in by_chip])[words >> 16 & MAX_CHIPS - 1]
+    earliest = bits + PACKET_BITS + np.maximum(padding, 0)
+    latest = np.where(padding < 0, _idle_until(data, earliest), earliest) if framing.varies else earliest
+    links = np.searchsorted(bits, earliest)
+    following = np.minimum(links, len(bits) - 1)
+    step = words[following] - words
+    due = (links < len(bits)) & (bits[following] <= latest) & (step % COUNTER_WRAP <= 1) & (step != 0)
+    at_end = (bits + PACKET_BITS <= 8 * len(data)) & (latest + 8 > 8 * len(data))
+    found: list[int] = np.where(due, links, np.where(at_end, _END, _NONE)).tolist()
+    return found
+
+
+def _follow(
+    headers: Headers, links: list[int], start: int, limit: int, trusted: bool
+) -> tuple[list[int], int | None]:
+    """The true headers between two bits, and where the next one is if that is known.
+
+    `trusted` says that one begins at `start`.
+    """
+    bits, words, continued = headers.bits.tolist(), headers.words.tolist(), headers.continued.tolist()
+    taken, index = [], int(np.searchsorted(headers.bits, start))
+    while 0 <= index < len(bits) and bits[index] < limit:
+        if trusted or (continued[index] and _counts_on(index, words, links)):
+            taken.append(index)
+            trusted = links[index] != _NONE
+        index = links[index] if trusted else index + 1
+    return taken, bits[index] if trusted and 0 <= index < len(bits) else None
+
+
+def _counts_on(index: int, words: list[int], links: list[int]) -> bool:
+    """Whether the links from a header lead through its chip's next two packets, or through one to the end."""
+    first, met = words[index], 0
+    for _ in range(2 * MAX_CHIPS):
+        if (index := links[index]) < 0 or distance(first, words[index]) > 2:
+            break
+        met += words[index] == advanced(first, met + 1)
+    return met == 2 or (met == 1 and index == _END)
+
+
+def has_slipped(data: bytes, order: BitOrder) -> bool:
+    """Whether the last packets of `data` begin in the middle of a byte."""
+    headers = find_headers(data[-8 * MAX_CHIPS * PACKET_BYTES :], order)
+    slipped = headers.bits[headers.continued] % 8 != 0
+    return bool(np.count_nonzero(slipped) >= max(MAX_CHIPS, 0.9 * len(slipped)))
