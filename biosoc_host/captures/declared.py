@@ -78,7 +78,12 @@ class DeclaredSettings:
         return clocks.main / self.profile.divide(**dividers), dividers["decimation"]
 
     @property
+    def _assumed_gain(self) -> float:
+        return float(self.profile.fields["gain"].nearest(ASSUMED_GAIN))
+
+    @property
     def has_gain(self) -> bool:
+        """Whether a gain is stated for any channel."""
         return any("gain" in settings for settings in self._plan.values.values())
 
     def _of(self, chip: int, channel: int) -> Mapping[str, Any]:
@@ -96,15 +101,24 @@ class DeclaredSettings:
             for chip in chips
             for channel in range(CHANNELS)
         )
+        data_format = self.profile.fields["data_format"]
+        unsigned = tuple(data_format.reset_value(channel.channel) == "unsigned" for channel in channels)
         unknown = StatedSetup(
-            Fraction(1), channels, self.profile, {}, device, emulated, True, unsigned=(False,) * len(channels)
+            Fraction(1),
+            channels,
+            self.profile,
+            {},
+            device,
+            emulated,
+            self.profile.fields["gain"].adjustable,
+            unsigned=unsigned,
         )
         setup = self.over(unknown)
         if setup.scale_assumed:
             log.warning(
-                "no gain is given%s: assuming %d, and marking the scale as assumed; state it with --gain",
+                "no gain is given%s: assuming %g, and marking the scale as assumed; state it with --gain",
                 " for some channels" * self.has_gain,
-                ASSUMED_GAIN,
+                self._assumed_gain,
             )
         return setup
 
@@ -158,14 +172,14 @@ class DeclaredSettings:
             volts_per_count=self._scale(earlier, channel.chip, channel.volts_per_count, stated.get("gain")),
         )
 
-    def _scale(self, earlier: Setup, chip: int, scale: float, gain: int | None = None) -> float:
+    def _scale(self, earlier: Setup, chip: int, scale: float, gain: float | None = None) -> float:
         """What becomes of an earlier scale. One of 0 is unknown."""
         if not scale:
-            return self.profile.volts_per_count(gain or ASSUMED_GAIN, self._decimation or 0)
+            return self.profile.volts_per_count(gain or self._assumed_gain, self._decimation or 0)
         if not (gain or self._decimation) and self.profile.text == earlier.profile.text:
             return scale
         decimation = _decimation(earlier, chip)
-        gain = gain or round(earlier.profile.volts_per_count(1, decimation) / scale)
+        gain = gain or float(f"{earlier.profile.volts_per_count(1, decimation) / scale:.12g}")
         return self.profile.volts_per_count(gain, self._decimation or decimation)
 
     def _unsigned(self, earlier: Setup, chips: set[int]) -> tuple[bool, ...]:
@@ -178,6 +192,7 @@ class DeclaredSettings:
 
 
 def check_heard(chips: Sequence[int], heard: Sequence[int], source: str) -> None:
+    """Refuses `chips` of which none was `heard` from `source`."""
     if not set(chips) & set(heard):
         raise InputError(
             f"{source} has no packets of chip {format_indices(chips)}: the chips found are {format_indices(heard)}"

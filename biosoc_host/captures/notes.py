@@ -111,7 +111,7 @@ class Notes:
             self.start_time = datetime.fromisoformat(header["start_time"])
             self.setup = StatedSetup(
                 rate=Fraction(*map(int, header["rate"].split("/"))),
-                profile=Profile.parse(header["profile"], f"the profile in {path}"),
+                profile=Profile.parse(header["profile"], f"the profile in {path}", stored=True),
                 device=str(header["device"]),
                 emulated=bool(header["emulated"]),
                 scale_assumed=bool(header["scale_assumed"]),

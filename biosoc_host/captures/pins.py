@@ -47,8 +47,9 @@ def pin_streams(pins: Pins, hints: Hints, source: str, windows: int = MAX_WINDOW
             break
     else:
         clock, line = hints.clock or "each", hints.data or "each"
+        tried = listed((names[pin] for pin in wanted), 8) or "(none)"
         raise NoPacketsError(
-            f"the pins {listed((names[pin] for pin in wanted), 8) or '(none)'}, with {clock} as clock and {line} as data, "
+            f"the pins {tried}, with {clock} as clock and {line} as data, "
             f"at {f'the {hints.edge} edge' if hints.edge else 'both edges'}"
         )
     used = [wiring.clock, wiring.data]
