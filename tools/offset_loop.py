@@ -13,19 +13,24 @@ from firmware_protocol.profile import default_profile
 
 
 class OffsetLoop:
-    """Chips with these emulator `keys` at 500 Hz. A code takes effect one block after it was asked for."""
+    """Chips with these emulator `keys`, at 500 or 50 Hz. A code takes effect one block after it was asked for."""
 
-    def __init__(self, keys: str, gain: int = 320, block_rows: int = 50, automatic: bool = True) -> None:
+    def __init__(
+        self, keys: str, gain: int = 320, block_rows: int = 50, automatic: bool = True, rate: int = 500
+    ) -> None:
         profile, options = default_profile(), Options.parse(f"emu:{keys}")
         self._profile, self._block_rows = profile, block_rows
         self._images = [bytearray(profile.reset_registers()) for _ in range(options.chips)]
         self.chips = AnalogChips(profile, range(options.chips), options, Fraction(12_800_000))
         places = [(chip, channel) for chip in range(options.chips) for channel in range(CHANNELS)]
+        for image in self._images:
+            profile.fields["master_divider"].write(image, {500: 1, 50: 4}[rate], None)
+            profile.fields["reduction"].write(image, {500: 100, 50: 250}[rate], None)
         self._write("gain", dict.fromkeys(places, gain))
         scale = profile.volts_per_count(gain, 256)
         channels = tuple(Channel(f"chip{c}_ch{k}", c, k, "eeg", scale) for c, k in places)
         registers = {chip: bytes(image) for chip, image in enumerate(self._images)}
-        self.setup = Setup(Fraction(500), channels, profile, registers, "emu", True)
+        self.setup = Setup(Fraction(rate), channels, profile, registers, "emu", True)
         self.control = OffsetControl(self.setup, places if automatic else ())
         self.writes = 0
         self._row = 0
@@ -34,7 +39,7 @@ class OffsetLoop:
 
     def run(self, seconds: float) -> Iterator[Block]:
         """The next blocks, as the control hands them on."""
-        for _ in range(round(seconds * 500 / self._block_rows)):
+        for _ in range(round(seconds * self.setup.rate / self._block_rows)):
             samples, dac, _ = self.chips.convert(self._block_rows)
             block = self.control.follow(Block(self._row, samples, dac, (), self.setup))
             self._row = block.end

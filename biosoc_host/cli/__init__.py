@@ -10,6 +10,7 @@ from biosoc_host.version import __version__
 
 COMMANDS = {
     "record": "Record from a device into an HDF5 file.",
+    "contact": "Show each electrode's offset, drift, hum and noise.",
     "decode": "Turn a capture of dataport bytes into a recording.",
     "info": "Describe a recording: rate, length, channels, gaps and events.",
     "verify": "Check a recording for damage, and name the rows affected.",

@@ -46,6 +46,7 @@ class Contact(NamedTuple):
     noise: float | None
     """Rms volts above 20 Hz, without the mains and brief events."""
     flags: tuple[str, ...]
+    """Those of `FLAGS` that hold."""
     bridged_to: str | None
     """The label of a channel that carries the same signal."""
 
@@ -112,9 +113,12 @@ class QualityMonitor:
         if _scale is not None:
             block = Block(self._window.end, block, np.full(block.shape, 2048, np.uint16), (), self._setup)
             self._setup.volts_per_count[:] = _scale
-        window, done = self._window, []
+        window = self._window
+        done: list[Assessment] = []
         if not len(block.samples):
-            return []
+            if block.row > window.end + self._setup.rate:  # An outage, in which the figures must not linger.
+                done, self.latest = self.finish(), None
+            return done
         rescaled = block.setup is not self._setup and block.channels != self._setup.channels
         if rescaled or not 0 <= block.row - window.end < window.room:
             done += self.finish()
