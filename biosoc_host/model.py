@@ -167,7 +167,8 @@ def restored_columns(
     return [
         column
         for column, each in enumerate(channels)
-        if each.chip in images and code.read(images[each.chip], each.channel) != code.reset
+        if each.chip in images
+        and code.read(images[each.chip], each.channel) != code.reset_value(each.channel)
     ]
 
 

@@ -17,6 +17,7 @@ COMMANDS = {
     "recover": "Mend a recording that a crash left open.",
     "export": "Write a recording as BDF, EDF, NWB or CSV.",
     "plot": "Draw a recording's traces and spectra, with gaps and events.",
+    "bids": "Add a recording to a BIDS dataset.",
     "config": "Write out an example configuration, or the chip profile.",
     "regs": "Read, write and test the chips' registers.",
     "devices": "List the attached FTDI devices, each with its address.",
