@@ -22,7 +22,9 @@ class OffsetLoop:
         self._profile, self._block_rows = profile, block_rows
         self._images = [bytearray(profile.reset_registers()) for _ in range(options.chips)]
         self.chips = AnalogChips(profile, range(options.chips), options, Fraction(12_800_000))
-        places = [(chip, channel) for chip in range(options.chips) for channel in range(CHANNELS)]
+        self.places = places = [
+            (chip, channel) for chip in range(options.chips) for channel in range(CHANNELS)
+        ]
         for image in self._images:
             profile.fields["master_divider"].write(image, {500: 1, 50: 4}[rate], None)
             profile.fields["reduction"].write(image, {500: 100, 50: 250}[rate], None)

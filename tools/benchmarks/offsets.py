@@ -11,8 +11,8 @@ import h5py
 import numpy as np
 
 import biosoc_host as biosoc
+from biosoc_host.engine.offsets import OffsetControl
 from biosoc_host.export.health import plot_health
-from biosoc_host.model import Block
 from biosoc_host.storage.health import HealthLog
 from biosoc_host.storage.writer import RecordingWriter
 from firmware_protocol.dataport import FULL_SCALE
@@ -38,18 +38,18 @@ def _day(hours: int) -> Iterator[Result]:
 
 
 def _cost(rows: int) -> Result:
-    """Against the least that any use of the block does: turning it into volts."""
+    """Against the contact figures, which every recording computes as well."""
     loop = OffsetLoop("chips=10,signal=eeg", block_rows=rows)
-    blocks = list(loop.run(4))
-    seconds = []
-    for work in loop.control.follow, Block.volts:
+    blocks, seconds = list(loop.run(20)), []
+    for work in OffsetControl(loop.setup, loop.places).follow, HealthLog(loop.setup).feed:
         started = time.process_time()
-        for block in blocks * 50:
+        for block in blocks:
             work(block)
-        seconds.append((time.process_time() - started) / (50 * len(blocks)))
-    figure = f"{seconds[0] * 1e6:.0f} µs, {seconds[0] / seconds[1]:.1f} × volts()"
+        seconds.append(time.process_time() - started)
+    control, contact = seconds
+    figure = f"{control / 20:.2%} of a core, {control / contact:.1f} × the contact figures"
     return Result(
-        f"offset control, a block of {rows} × 100", figure, "under 5 ×", seconds[0] < 5 * seconds[1]
+        f"offset control, 100 channels in blocks of {rows}", figure, "under 2 ×", control < 2 * contact
     )
 
 
