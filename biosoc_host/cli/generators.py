@@ -5,7 +5,6 @@ import importlib.util
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -14,6 +13,7 @@ import click
 from biosoc_host.bench.stimulus import Generator, Operator, Stimulus, checked_generator
 from biosoc_host.cli.messages import say
 from biosoc_host.errors import BiosocError, InputError
+from biosoc_host.files import absolute
 from firmware_protocol.text import shown
 
 option = click.option(
@@ -73,7 +73,7 @@ class _UsersGenerator:
 
 def _module(source: str) -> ModuleType:
     """As under `python`, the code can import what lies beside its file, or in the current folder."""
-    path = Path(source).expanduser().absolute()
+    path = absolute(source)
     spec = importlib.util.spec_from_file_location("biosoc_generator", path)
     sys.path.append(str(path.parent))
     if spec is None or spec.loader is None:

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from pathlib import Path
 from typing import Any, Self
 
 from biosoc_host.errors import InputError
+from biosoc_host.files import expanded
 from firmware_protocol.dataport import CHANNELS, MAX_CHIPS
 from firmware_protocol.messages import RECORD_BYTES, VERSION
 from firmware_protocol.quantities import parse_duration, parse_integer, parse_number, parse_size, parse_switch
@@ -47,7 +47,7 @@ def _word(*choices: str) -> Parser:
 def _signal(text: str) -> str:
     if plain_name(text) in SIGNALS:
         return plain_name(text)
-    if not text or not (path := Path(text).expanduser()).is_file():
+    if not text or not (path := expanded(text)).is_file():
         raise InputError(f"{shown(text)} is neither a file nor a signal: {suggest(text, SIGNALS)}")
     return str(path)
 

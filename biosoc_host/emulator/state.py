@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping
-from pathlib import Path
 
 from biosoc_host.errors import InputError
 from biosoc_host.files import check_new, new_file, read_text
@@ -13,7 +12,7 @@ _FORMAT = {"format": "biosoc emulator state", "format_version": 1}
 
 class StateFile:
     def __init__(self, path: str) -> None:
-        self._path = check_new(Path(path).expanduser(), overwrite=True)
+        self._path = check_new(path, overwrite=True)
         text = read_text(self._path, "emulator state") if self._path.exists() else ""
         self.registers = self._parse(text) if text.strip() else {}
 
