@@ -101,8 +101,12 @@ class DeclaredSettings:
             for chip in chips
             for channel in range(CHANNELS)
         )
+        # A chip that can be set either way counts as signed, unless the profile describes its dataport.
         data_format = self.profile.fields["data_format"]
-        unsigned = tuple(data_format.reset_value(channel.channel) == "unsigned" for channel in channels)
+        known = self.profile.wire.dataport.data_format or not data_format.adjustable
+        unsigned = tuple(
+            bool(known) and data_format.reset_value(each.channel) == "unsigned" for each in channels
+        )
         unknown = StatedSetup(
             Fraction(1),
             channels,

@@ -140,7 +140,7 @@ def noted_capture(
 def _saved_bytes(file: CaptureFile) -> Iterator[bytes]:
     """The bytes of a raw capture, which may have been turned into text since."""
     kind = format_of(file)
-    return iter(file.pieces() if kind.has_signals else next(kind.streams(file, Hints())).pieces)
+    return iter(file.pieces() if kind.flags else next(kind.streams(file, Hints())).pieces)
 
 
 def _with_bytes(notes: Notes, pieces: Iterator[bytes]) -> Iterator[tuple[Note, bytes]]:

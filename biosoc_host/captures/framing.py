@@ -37,6 +37,11 @@ class Framing(NamedTuple):
         """Whether the length of some padding says nothing about the packet before it."""
         return None in self.padding.values()
 
+    @property
+    def is_padded(self) -> bool:
+        """Whether anything lies between the packets."""
+        return any(bits != 0 for bits in self.padding.values())
+
     def descriptions(self) -> list[str]:
         """What differs from the chip's own bytes, each as words that can follow "has"."""
         found = [self.order.description] if self.order.description else []

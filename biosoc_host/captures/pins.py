@@ -6,7 +6,14 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from biosoc_host.captures.formats.interface import Hints, NoPacketsError, Stream, find_signal, listed
+from biosoc_host.captures.formats.interface import (
+    Hints,
+    NoPacketsError,
+    Stream,
+    also_has_packets,
+    find_signal,
+    listed,
+)
 from biosoc_host.captures.headers import LSB_FIRST, packets_at
 from biosoc_host.captures.pin_search import (
     LONGEST_RUN,
@@ -85,7 +92,7 @@ def _choice(wiring: Wiring, names: dict[int, str]) -> str:
 def _warnings(wiring: Wiring, names: dict[int, str], hints: Hints) -> Iterator[str]:
     if wiring.other_data:
         others = listed(names[pin] for pin in wiring.other_data)
-        yield f"{others} also has packets, which are not stored: choose with --data"
+        yield also_has_packets(others)
     sync = wiring.framesync
     if not sync and hints.framesync and hints.framesync.lower() != "none":
         yield f"{hints.framesync} does not announce each packet, and is not used as the framesync"

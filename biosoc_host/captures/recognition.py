@@ -4,7 +4,22 @@ import logging
 from collections.abc import Iterator
 
 from biosoc_host.captures import repair
-from biosoc_host.captures.formats import binary, hex_text, saleae_binary, sigrok_session, vcd
+from biosoc_host.captures.formats import (
+    binary,
+    c_array,
+    hex_dump,
+    hex_text,
+    ila,
+    intel_hex,
+    level_table,
+    memory_file,
+    saleae_binary,
+    saleae_table,
+    sigrok_levels,
+    sigrok_session,
+    sigrok_words,
+    vcd,
+)
 from biosoc_host.captures.formats.interface import Format, Hints, NoPacketsError, Stream, listed
 from biosoc_host.captures.forms import EXPECTED, Survey, extent
 from biosoc_host.captures.source import HEAD_BYTES, CaptureFile, peek
@@ -17,6 +32,15 @@ FORMATS = (
     saleae_binary.FORMAT,
     binary.FORMAT,
     vcd.FORMAT,
+    ila.FORMAT,
+    saleae_table.FORMAT,
+    sigrok_words.FORMAT,
+    sigrok_levels.FORMAT,
+    level_table.FORMAT,
+    intel_hex.FORMAT,
+    c_array.FORMAT,
+    hex_dump.FORMAT,
+    memory_file.FORMAT,
     hex_text.FORMAT,
 )
 """The first that matches a file reads it."""
@@ -30,11 +54,8 @@ def format_of(file: CaptureFile) -> Format:
 def dataport_bytes(file: CaptureFile, hints: Hints) -> tuple[Survey, Iterator[bytes]]:
     """What a capture in any format holds, and its bytes as the chips sent them. Logs what was chosen and undone."""
     kind = format_of(file)
-    if not kind.has_signals and (hints.clock or hints.framesync or hints.data or hints.edge):
-        raise InputError(
-            f"{file.name} is {kind.name}, which has no signals to name: "
-            "leave out --clock, --framesync, --data and --edge"
-        )
+    if unheeded := [flag for flag in hints.given if flag not in kind.flags]:
+        raise InputError(f"{file.name} is {kind.name}, to which --{unheeded[0]} does not apply: leave it out")
     streams, tried, diagnoses, further = kind.streams(file, hints), [], [], []
     try:
         for stream in streams:
@@ -65,7 +86,7 @@ def _report(name: str, kind: Format, stream: Stream, chosen: repair.Repair) -> N
         log.info("%s is %s%s", name, kind.name, f": taking {stream.choice}" if stream.choice else "")
     if chosen.undone:
         log.info("%s has %s: undoing that", name, ", and ".join(chosen.undone))
-    if chosen.hides_damage:
+    if chosen.framing and chosen.framing.varies:
         log.warning("the padding varies, so a packet that lost or gained some bits or bytes can go unnoticed")
     for warning in stream.warnings:
         log.warning("%s", warning)

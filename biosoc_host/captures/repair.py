@@ -26,7 +26,7 @@ class Repair(NamedTuple):
     apply: Callable[[Iterable[bytes]], Iterator[bytes]]
     undone: list[str]
     """Each entry can follow "has"."""
-    hides_damage: bool = False
+    framing: Framing | None = None
 
 
 def choose_repair(head: bytes) -> Repair:
@@ -48,7 +48,7 @@ def choose_repair(head: bytes) -> Repair:
         return plain
     apply = partial(_unframed, outer=outer, framing=framing)
     repaired = survey_of(b"".join(apply([head])))
-    return Repair(repaired, apply, undone, framing.varies) if repaired.packets > found.packets else plain
+    return Repair(repaired, apply, undone, framing) if repaired.packets > found.packets else plain
 
 
 def likely_orders(head: bytes) -> tuple[int, BitOrder, BitOrder] | None:

@@ -40,7 +40,9 @@ _STANDARD_INPUT = "-"
 )
 @click.option("--unsigned", is_flag=True, help="The chips sent unsigned data.")
 @click.option(
-    "--signed", is_flag=True, help="They sent signed data. Default: as the profile has it after a reset."
+    "--signed",
+    is_flag=True,
+    help="They sent signed data. Default, unless the profile's [wire.dataport] differs.",
 )
 @click.option(
     "--addresses", type=options.ADDRESSES, help="The chips to store, like 0-3,7. Default: all that send."

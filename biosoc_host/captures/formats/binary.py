@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 
-from biosoc_host.captures.formats.interface import Format, Hints, NoPacketsError, Stream
+from biosoc_host.captures.formats.interface import PIN_FLAGS, Format, Hints, NoPacketsError, Stream
 from biosoc_host.captures.pins import pin_streams
 from biosoc_host.captures.source import CaptureFile
 from biosoc_host.captures.traces import Pins, Trace, numbered, sampled_traces
@@ -22,7 +22,7 @@ def _streams(file: CaptureFile, hints: Hints) -> Iterator[Stream]:
     for magic, what in _OTHER_FILES.items():
         if file.head.startswith(magic):
             raise InputError(f"{file.name} is {what}")
-    if not (hints.clock or hints.framesync or hints.data or hints.edge):
+    if not hints.given:
         yield Stream(file.pieces())
     for unit in 1, 2:
         names = numbered([f"D{bit}" for bit in range(8 * unit)])
@@ -38,4 +38,4 @@ def _traces(file: CaptureFile, unit: int, bits: Sequence[int]) -> Iterator[list[
     return sampled_traces(iter(file.pieces()), unit, bits)
 
 
-FORMAT = Format("binary", lambda file: not file.encoding, _streams, True)
+FORMAT = Format("binary", lambda file: not file.encoding, _streams, PIN_FLAGS)

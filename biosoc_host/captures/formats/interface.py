@@ -8,6 +8,9 @@ from biosoc_host.errors import InputError
 from firmware_protocol.text import shown, suggest
 from firmware_protocol.wire import DataportFormat
 
+PIN_FLAGS = "clock", "framesync", "data", "edge"
+"""The hints that come from flags."""
+
 
 class Hints(NamedTuple):
     """The signals that the user named, and what the profile expects. None leaves a choice to be found."""
@@ -19,6 +22,11 @@ class Hints(NamedTuple):
     """"rising" or "falling"."""
     dataport: DataportFormat = DataportFormat()
 
+    @property
+    def given(self) -> list[str]:
+        """Those of `PIN_FLAGS` that the user gave."""
+        return [flag for flag in PIN_FLAGS if getattr(self, flag)]
+
 
 class Stream(NamedTuple):
     """Bytes of a capture that may be the dataport's."""
@@ -29,6 +37,8 @@ class Stream(NamedTuple):
     """Which of the file's signals these are, if it has several."""
     warnings: tuple[str, ...] = ()
     """For the user, if this stream is taken."""
+    signal: str = ""
+    """What `--data` calls it."""
 
 
 class Format(NamedTuple):
@@ -40,8 +50,8 @@ class Format(NamedTuple):
     """True if the file's beginning is of this kind."""
     streams: Callable[[CaptureFile, Hints], Iterator[Stream]]
     """The likeliest first."""
-    has_signals: bool = False
-    """Whether the user can name any."""
+    flags: tuple[str, ...] = ()
+    """Those of `PIN_FLAGS` that it heeds."""
 
 
 class NoPacketsError(Exception):
@@ -79,6 +89,11 @@ def listed(names: Iterable[str], most: int = 12) -> str:
     """Names for a message."""
     every = [name[-80:] for name in names]
     return ", ".join(every[:most]) + (f" and {len(every) - most} more" if len(every) > most else "")
+
+
+def also_has_packets(signal: str) -> str:
+    """The warning about a second data line."""
+    return f"{signal} also has packets, which are not stored: choose with --data"
 
 
 def bad_line(file: CaptureFile, number: int, text: str, problem: str) -> InputError:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from biosoc_host.captures.formats.interface import Format, Hints, NoPacketsError, Stream
+from biosoc_host.captures.formats.interface import PIN_FLAGS, Format, Hints, NoPacketsError, Stream
 from biosoc_host.captures.pins import pin_streams
 from biosoc_host.captures.source import CaptureFile
 from biosoc_host.captures.traces import UNDEFINED, Pins, Times, Trace, TraceBuilder, numbered
@@ -111,5 +111,5 @@ def _traces(paths: Sequence[Path]) -> Iterator[list[Trace]]:
 
 
 FORMAT = Format(
-    "a binary export from Saleae Logic", lambda file: file.head.startswith(_MAGIC), _streams, True
+    "a binary export from Saleae Logic", lambda file: file.head.startswith(_MAGIC), _streams, PIN_FLAGS
 )

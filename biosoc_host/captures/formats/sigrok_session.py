@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
 
-from biosoc_host.captures.formats.interface import Format, Hints, Stream
+from biosoc_host.captures.formats.interface import PIN_FLAGS, Format, Hints, Stream
 from biosoc_host.captures.pins import pin_streams
 from biosoc_host.captures.source import CaptureFile
 from biosoc_host.captures.traces import Pins, numbered, sampled_traces
@@ -109,4 +109,4 @@ def _reading(name: str) -> Iterator[None]:
         raise InputError(f"{name} is a damaged sigrok session ({problem}): save it again") from None
 
 
-FORMAT = Format("a sigrok session", lambda file: file.head.startswith(b"PK\x03\x04"), _streams, True)
+FORMAT = Format("a sigrok session", lambda file: file.head.startswith(b"PK\x03\x04"), _streams, PIN_FLAGS)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from biosoc_host.captures.formats.interface import Format, Hints, Stream
+from biosoc_host.captures.formats.interface import PIN_FLAGS, Format, Hints, Stream
 from biosoc_host.captures.pins import pin_streams
 from biosoc_host.captures.source import CaptureFile
 from biosoc_host.captures.traces import UNDEFINED, Pins, Times, Trace, TraceBuilder
@@ -200,5 +200,5 @@ def _numbers(
 
 
 FORMAT = Format(
-    "a VCD", lambda file: _KEYWORD.search(file.opening) and "$end" in file.opening, _streams, True
+    "a VCD", lambda file: _KEYWORD.search(file.opening) and "$end" in file.opening, _streams, PIN_FLAGS
 )

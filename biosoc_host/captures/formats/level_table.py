@@ -1,0 +1,96 @@
+"""Pin levels as a table: Saleae Logic's CSV of either generation, and sigrok's."""
+
+import re
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from functools import partial
+
+import numpy as np
+
+from biosoc_host.captures.formats.interface import PIN_FLAGS, Format, Hints, Stream, bad_line
+from biosoc_host.captures.formats.tables import LEVELS, Rows, Table, find_table
+from biosoc_host.captures.pins import pin_streams
+from biosoc_host.captures.source import CaptureFile
+from biosoc_host.captures.traces import Pins, Times, Trace, TraceBuilder, numbered
+
+_TIME = re.compile(r"time|samples?\b|(nano|micro|milli)?seconds")
+_DATE = re.compile(r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d)([.,]\d+)?(.*)")
+
+
+def _time_column(table: Table) -> int | None:
+    return next((index for index, key in enumerate(table.keys) if _TIME.match(key)), None)
+
+
+def _pin_columns(table: Table) -> list[int]:
+    """The columns that hold levels. None if too few do."""
+    time, columns = _time_column(table), range(len(table.header))
+    pins = [
+        index
+        for index in columns
+        if index != time and all(row[index].lower() in LEVELS for row in table.first_rows)
+    ]
+    enough = len(pins) >= (len(columns) if time is None else 2) and len(table.first_rows) >= 8
+    return pins if enough else []
+
+
+def _streams(file: CaptureFile, hints: Hints) -> Iterator[Stream]:
+    if table := find_table(file, _pin_columns):
+        columns = _pin_columns(table)
+        names = [table.header[index] for index in columns]
+        if listed := re.search(r"^; Channels \(\d+/\d+\): (.*)", file.opening, re.MULTILINE):
+            # sigrok's header only says "logic".
+            names = labels if len(labels := listed[1].split(", ")) == len(names) else names
+        yield from pin_streams(Pins(numbered(names), partial(_traces, table, columns)), hints, file.name)
+
+
+def _traces(table: Table, columns: list[int], wanted: Sequence[int]) -> Iterator[list[Trace]]:
+    builders, time, clock = [TraceBuilder() for _ in wanted], _time_column(table), _Clock()
+    for rows in table.batches():
+        times = clock.times(rows, time)
+        yield [
+            builder.add(times, rows.levels(columns[pin]))
+            for builder, pin in zip(builders, wanted, strict=True)
+        ]
+
+
+class _Clock:
+    """Gives each row a later time than the one before, even where rounding has made their times equal."""
+
+    def __init__(self) -> None:
+        self._origin: float | None = None
+        self._stated = self._latest = -np.inf
+        self._rows = 0
+
+    def times(self, rows: Rows, column: int | None) -> Times:
+        self._rows += len(rows.cells)
+        if column is None or not rows.cells:
+            return np.arange(self._rows - len(rows.cells), self._rows, dtype=float)
+        try:
+            times = np.array(rows.column(column), float)
+        except ValueError:
+            times = np.array(rows.parsed(column, self._seconds, "is no time: write it in seconds"))
+        wrong = ~(abs(times) < 1e20)
+        if wrong.any() or (wrong := np.diff(times, prepend=self._stated) < 0).any():
+            index = int(wrong.argmax())
+            raise bad_line(
+                rows.file,
+                rows.lines[index],
+                rows.cells[index][column],
+                "is not later than the time before it: sort the rows",
+            )
+        self._stated = times[-1]
+        if (np.diff(times, prepend=self._latest) <= 0).any():
+            tiny = 4 * np.spacing(max(abs(times).max(), 1e-9)) * np.arange(1, len(times) + 1)
+            times = np.maximum(times, self._latest) + tiny
+        self._latest = times[-1]
+        return times
+
+    def _seconds(self, cell: str) -> float:
+        if not (date := _DATE.fullmatch(cell)):
+            return float(cell.replace(",", ".").replace("\u2212", "-"))
+        whole = datetime.fromisoformat(date[1] + (date[3] or "Z")).timestamp()
+        self._origin = whole if self._origin is None else self._origin
+        return whole - self._origin + float("0." + (date[2] or ".")[1:])
+
+
+FORMAT = Format("a table of pin levels", lambda file: find_table(file, _pin_columns), _streams, PIN_FLAGS)
