@@ -18,7 +18,10 @@ from firmware_protocol.text import printable
 @click.argument("out", type=options.FILE)
 @selection_options
 @click.option(
-    "--show", type=click.Choice(["traces", "spectra", "both"]), default="both", help="Default: both."
+    "--show",
+    type=click.Choice(["traces", "spectra", "both", "health"]),
+    default="both",
+    help="Health is each channel's usable share, offset, hum, clipping and gaps over time. Default: both.",
 )
 @click.option("--exact", is_flag=True, help="Read every row, however long that takes.")
 @click.option("--same-scale", is_flag=True, help="Draw all lanes on one scale.")
@@ -33,14 +36,24 @@ def command(file: Path, out: Path, force: bool, **choices: Any) -> None:
     OUT ends in .png, .svg or .pdf. A very long span is drawn from evenly spread excerpts, and the plot says so.
     """
     require("matplotlib", "plot")
+    from biosoc_host.export.health import plot_health
     from biosoc_host.export.plot import PlotOptions, plot
     from biosoc_host.export.plot_ecg import STRIP_SECONDS
 
     looks = PlotOptions(*(choices.pop(name) for name in PlotOptions._fields))
-    if looks.ecg_grid and looks.show == "spectra":
-        raise InputError("--ecg-grid draws traces, not spectra: leave out one of --ecg-grid and --show")
+    if looks.ecg_grid and looks.show in ("spectra", "health"):
+        raise InputError(f"--ecg-grid draws traces, not {looks.show}: leave out one of --ecg-grid and --show")
     if looks.ecg_grid and choices["stop"] is None:
         choices["stop"] = (choices["start"] or 0) + STRIP_SECONDS
-    with selected(file, **choices) as selection, progress_bar("plotting") as progress:
-        plot(selection, out, looks, overwrite=force, progress=progress)
+    if looks.show == "health":
+        if given := [name for name in choices if choices[name] and name not in ("channels", "start", "stop")]:
+            raise InputError(f"--show health is about the electrodes as recorded: leave out --{given[0]}")
+        with selected(file, **choices | {"montage": ["recorded"]}) as selection:
+            columns = selection.source.inputs
+            plot_health(
+                selection.recording, out, columns=columns, rows=selection.source_rows, overwrite=force
+            )
+    else:
+        with selected(file, **choices) as selection, progress_bar("plotting") as progress:
+            plot(selection, out, looks, overwrite=force, progress=progress)
     click.echo(printable(str(out)))

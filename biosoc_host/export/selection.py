@@ -71,6 +71,7 @@ class ExportSource(Protocol):
     recording: StoredRecording
     channels: tuple[Channel, ...]
     labels: list[str]
+    inputs: list[int]
     reference: str
     rate: Fraction
     mains: int | None

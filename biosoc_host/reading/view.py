@@ -61,7 +61,7 @@ class RecordingView:
             whole, recording, channels(whole.labels) if callable(channels) else channels, unique
         )
         self.channels, self.labels = self.montage.channels, self.montage.labels
-        self.reference = self.montage.reference
+        self.inputs, self.reference = self.montage.inputs, self.montage.reference
         self.rate: Fraction = recording.rate if resample is None else _exact_rate(resample, recording.rate)
         self.rows: int = recording.rows
         self.band = _passband(highpass, lowpass, recording.sample_rate, float(self.rate))
@@ -107,7 +107,7 @@ class RecordingView:
 
     def bad_intervals(self, rows: range) -> list[BadInterval]:
         """The bad spans as exports annotate them, in order and cut to `rows`."""
-        inputs, dc_rows = self.montage.inputs, self._stored(rows) if self.dc else None
+        inputs, dc_rows = self.inputs, self._stored(rows) if self.dc else None
         found = [
             *bad_rows.missing(self.recording, inputs, dc_rows),
             *bad_rows.distorted(self.recording, inputs),
@@ -150,7 +150,7 @@ class RecordingView:
         if self._resampler:
             lower_rate = float(min(self.rate, self.recording.rate))
             ours.add(NamedFilter("resample", "lowpass", resampling.CUTOFF * lower_rate))
-        inputs = self.montage.inputs
+        inputs = self.inputs
         chips = dict(zip(inputs, chip_filters(self.recording, inputs, self._stored(rows)), strict=True))
         # Adding the DAC's share back undoes its tracking.
         return [
@@ -191,9 +191,9 @@ class RecordingView:
             return derive(None, self.recording.channels)
 
     def _read_derived(self, first: int, end: int) -> Signal:
-        volts = self.recording.read_volts(first, end, self.montage.inputs)
+        volts = self.recording.read_volts(first, end, self.inputs)
         if self.dc:
-            volts += dac_share(self.recording, first, end, self.montage.inputs)
+            volts += dac_share(self.recording, first, end, self.inputs)
         return self.montage.combine(volts)
 
     def _stored(self, rows: range) -> range:
@@ -204,7 +204,7 @@ class RecordingView:
     def _scales(self, rows: range) -> dict[int, list[float]]:
         """For each input, the volts per count that are in force in these rows."""
         stored = self._stored(rows)
-        scales = {column: [self.recording.channels[column].volts_per_count] for column in self.montage.inputs}
+        scales = {column: [self.recording.channels[column].volts_per_count] for column in self.inputs}
         for change in self.recording.scale_changes:
             if change.column in scales and change.row < stored.stop:
                 earlier = scales[change.column] if change.row > stored.start else []
@@ -231,7 +231,7 @@ class RecordingView:
 
         Those rows themselves are filtered with their surroundings, which keeps their shape.
         """
-        if stored := list(self._derived(bad_rows.distorted(self.recording, self.montage.inputs))):
+        if stored := list(self._derived(bad_rows.distorted(self.recording, self.inputs))):
             before, after = (
                 bad_rows.IntervalMask(intervals, len(self.channels)).read
                 for intervals in (stored, self._resampled(stored))

@@ -1,3 +1,6 @@
+from fractions import Fraction
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -86,7 +89,7 @@ def test_one_scale_keeps_the_channels_in_proportion(tmp_path):
 
 
 def test_ticks_by_time_of_day_stand_on_round_times(tmp_path):
-    with open_recording(simple(tmp_path / "a.h5", "a", rate=1, rows=40_000)) as recording:
+    with open_recording(simple(tmp_path / "a.h5", "a", rate=Fraction(1, 20), rows=2000)) as recording:
         axes = draw(select(recording), PlotOptions("traces", time_of_day=True), ignore).axes[0]
     ticks = {label.get_text(): label.get_position()[0] for label in axes.get_xticklabels()}
     assert list(ticks)[7:10] == ["23:00", "00:00\n2026-03-02", "01:00"]
@@ -111,4 +114,18 @@ def test_the_ecg_grid_takes_ten_seconds_and_refuses_what_no_page_holds(cli):
     assert (
         "120 traces of 10 s, not 140"
         in cli("plot", "a.h5", "b.svg", "--ecg-grid", "--stop", "1h", status=2).stderr
+    )
+
+
+def test_health_takes_channels_and_a_span_but_no_filter(cli):
+    eventful("a.h5")
+    cli("plot", "a.h5", "a.svg", "--show", "health", "--channels", "D,A", "--start", "1s")
+    assert [f"<!-- {label} -->" in Path("a.svg").read_text(encoding="utf-8") for label in "ABD"] == [
+        True,
+        False,
+        True,
+    ]
+    assert (
+        "leave out --mains"
+        in cli("plot", "a.h5", "b.svg", "--show", "health", "--mains", 50, status=2).stderr
     )

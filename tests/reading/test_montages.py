@@ -41,6 +41,17 @@ def test_electrodes_made_from_a_ptb_record_give_its_twelve_stored_leads(tmp_path
         assert np.abs(recording.volts(montage="12-lead") - leads).max() < 2e-6
 
 
+def test_the_twelve_leads_of_a_dipole_are_its_projections_on_the_hexaxial_system():
+    heart = np.exp(2j * np.pi * np.arange(12) / 12)[:, None]
+    limbs = (heart * np.exp(-1j * np.radians([-150, -30, 90]))).real
+    chest = np.arange(72).reshape(12, 6)
+    montage = derive("12-lead", channels(["c6", "c5", "c4", "c3", "c2", "c1", "F", "l", "R"]))
+    leads = montage.apply(np.hstack([limbs, chest])[:, ::-1] + 100)
+    axes = np.exp(-1j * np.radians([0, 60, 120, -150, -30, 90])) * np.repeat([np.sqrt(3), 1.5], 3)
+    assert montage.labels == LEADS
+    assert np.allclose(leads, np.hstack([(heart * axes).real, chest]))
+
+
 @pytest.mark.parametrize("reference", ["average", ["Cz"], ["M1", "M2"]])
 def test_references_are_mnes_and_an_average_leaves_out_bad_channels(tmp_path, reference):
     labels, kinds = ["Fz", "Cz", "T7", "M1", "M2", "heart"], ["eeg"] * 5 + ["ecg"]
