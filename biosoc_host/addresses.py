@@ -14,8 +14,8 @@ def choose_address(*candidates: str | None) -> str:
         if address and address.strip():
             return address.strip()
     raise InputError(
-        f"no device is given: name one with --device, in the configuration or in BIOSOC_DEVICE. "
-        f"{_attached()} To try biosoc without hardware, use the emulator: -d emu"
+        f"no device is given: name one with `device=...`, in the configuration or in BIOSOC_DEVICE. "
+        f'{_attached()} To try biosoc without hardware, use the emulator: `device="emu"`'
     )
 
 

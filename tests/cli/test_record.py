@@ -77,7 +77,7 @@ def test_parts_follow_each_other_without_a_seam(cli):
 @pytest.mark.parametrize(
     ("arguments", "sentence"),
     [
-        ([], "-d emu"),
+        ([], "--device emu"),
         (["-d", RAMP, "--gain", "100"], "choose 20, 80, 160 or 320"),
         (["-d", RAMP, "--rate", "60k"], "50000 Hz"),
         (["-d", f"{RAMP},chips=16", "--rate", "25k"], "bus"),
