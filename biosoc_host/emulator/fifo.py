@@ -33,8 +33,9 @@ class Fifo:
         self.discard_prepared()
 
     def discard_prepared(self) -> None:
-        """Call this when anything changes that packets depend on."""
+        """Call this just before anything changes that packets depend on."""
         self._prepared_to = self.frames
+        self._bytes_per_frame: int | None = None
         self._stamps = np.empty(0, np.int64)
         self._prepared = memoryview(b"")
 
@@ -51,8 +52,11 @@ class Fifo:
 
     @property
     def bytes_per_frame(self) -> int:
-        from_chips = self._start.source == Source.CHIPS
-        return RECORD_BYTES * (self._chips.packets_per_frame if from_chips else self._start.ramp_chips)
+        if self._bytes_per_frame is None:
+            from_chips = self._start.source == Source.CHIPS
+            packets = self._chips.packets_per_frame if from_chips else self._start.ramp_chips
+            self._bytes_per_frame = RECORD_BYTES * packets
+        return self._bytes_per_frame
 
     def run(self, frames: int, horizon: int, unsent: int) -> None:
         """Go on until `frames` have begun, with `unsent` bytes less room. Nothing changes before `horizon`."""

@@ -27,9 +27,12 @@ class Sender:
     def run(self, until: float, pipe: Pipe | None) -> None:
         """Let time pass. Without a `pipe`, nothing can leave."""
         bridge = self._bridge
-        while pipe and (due := self.next_event(pipe)) <= until:
-            bridge.run(due, until, len(self._unsent))
-            if self._next_write(pipe, full_frames=True) <= bridge.now:
+        while pipe:
+            command, write = bridge.next_command, self._next_write(pipe, full_frames=True)
+            if min(command, write) > until:
+                break
+            bridge.run(min(command, write), until, len(self._unsent))
+            if write < command:
                 self._write(pipe)
         bridge.run(until, until, len(self._unsent))
 

@@ -224,6 +224,7 @@ class VirtualTransfers:
         self._socket, self._pipe = device.socket, device.chip.pipe
         self._queued: dict[int, None] = {}
         """The slots that the system has, in order."""
+        self._just_reaped = False
 
     def submit(self, slot: int) -> None:
         socket, size = self._socket, self._buffers.shape[1]
@@ -239,10 +240,13 @@ class VirtualTransfers:
 
     def reap(self, timeout: float) -> list[Completion]:
         fpga = self._socket.fpga
-        if not self._device.failure:
+        # Having found some, a host looks again at once. That need not cost a second step of the emulator.
+        if (timeout or not self._just_reaped) and not self._device.failure:
             fpga.wait(fpga.clock() + timeout, self._pipe)
         if not (code := self._device.failure):
-            return [self._complete(ended, None) for ended in self._pipe.reap(fpga.clock())]
+            completions = [self._complete(ended, None) for ended in self._pipe.reap(fpga.clock())]
+            self._just_reaped = bool(completions)
+            return completions
         sound = [self._complete(ended, None) for ended in self._pipe.reap(math.inf)]
         for slot in reversed(self._queued):
             self._pipe.cancel(slot)

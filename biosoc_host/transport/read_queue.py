@@ -22,6 +22,8 @@ TRANSFERS = 768
 """At high speed they take 7.9 MB, so two bridges fit in the 16 MiB that Linux allows all programs together."""
 FEWEST_TRANSFERS = 12
 CANCEL_SECONDS = 2.0
+_MOST_AT_ONCE = 32
+"""Transfers after which `collect` returns, or a host that barely keeps up would never hand anything over."""
 
 _never_returned: list[object] = []
 """Transfers that a broken system did not give back. It may still write to them, so they are never freed."""
@@ -92,35 +94,42 @@ class ReadQueue:
                 raise _no_memory()
 
     def collect(self, timeout: float) -> tuple[bytes, bool]:
-        """The data of the transfers that have ended, and whether a short packet ended any.
+        """The data of the transfers that have ended, and whether that includes a flush and leaves no backlog.
 
         Waits up to `timeout` seconds for the first, and queues them all again. A failure is not raised, since
         good data may precede it: see `failure`.
         """
-        pieces, short = [], False
+        pieces: list[bytes] = []
+        short = False
         try:
-            # libusb reaps a few at a time. None is queued again meanwhile, so this ends.
-            while self._reap(timeout):
+            while not self.failure and self._reap(timeout):  # libusb reaps a few at a time.
+                short |= self._take_ended(pieces)
                 timeout = 0
+                if len(pieces) >= _MOST_AT_ONCE:
+                    return b"".join(pieces), False
         except OSError as error:
             self.failure = error
+        return b"".join(pieces), short
+
+    def _take_ended(self, pieces: list[bytes]) -> bool:
+        """Add their data to `pieces` in order, and queue them again. Returns whether any was short."""
+        short = False
         while self._queued and (ended := self._ended.pop(self._queued[0], None)):
             self._idle.append(self._queued.popleft())
             pieces.append(strip_status(self._buffers[ended.slot, : ended.length], self._packet))
             short |= ended.length < self._buffers.shape[1]
             if ended.error:
                 self.failure = ended.error
-                break
-        if not self.failure:
-            self._resubmit()
-        return b"".join(pieces), short
+                return short
+        self._resubmit()
+        return short
 
     def interrupt(self) -> None:
         """Make a waiting `collect` return. Any thread may call this."""
         self._transfers.interrupt()
 
     def close(self) -> None:
-        """Cancel the transfers, wait at most `CANCEL_SECONDS` for the system to give them back, and free them."""
+        """Cancel the transfers, and free them, unless the system gives none back for `CANCEL_SECONDS`."""
         # Last first, or the device would go on to fill each next one.
         for slot in reversed(self._queued):
             if slot not in self._ended:
@@ -128,7 +137,8 @@ class ReadQueue:
         deadline = time.monotonic() + CANCEL_SECONDS
         while self._in_flight() and time.monotonic() < deadline:
             try:
-                self._reap(0.05)
+                if self._reap(0.05):
+                    deadline = time.monotonic() + CANCEL_SECONDS
             except OSError:
                 break
         if self._in_flight():
