@@ -1,82 +1,131 @@
-"""A full bus in real time, through pyusb and the virtual FT232H, while the user's own thread spins.
+"""A full bus in real time, through pyusb and the virtual FT232H, behind a FIFO of 16 KiB.
 
-The emulator runs inside the reader process here, so these are figures of the host and not of any USB link.
+The virtual chip and the queued reads are a model, so these are figures of the host and not of any USB link.
 """
 
+import subprocess
+import sys
 import tempfile
-import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, suppress
 from pathlib import Path
-from typing import cast
+from typing import NamedTuple
 
 import numpy as np
+import psutil
 
 import biosoc_host as biosoc
-from biosoc_host.device.reader_port import ReaderPort
-from firmware_protocol.messages import RECORD_BYTES
+from biosoc_host.addresses import open_port
+from biosoc_host.driver.bridge import Bridge
+from firmware_protocol.blocks import MISSING
+from firmware_protocol.messages import Source
+from firmware_protocol.profile import default_profile
 from tools.benchmarks.measuring import Result
 
-CHIPS = 3
-RATE = 50_000
+CHIPS, RATE, FIFO_BYTES = 3, 50_000, 16384
+ADDRESS = f"emu:usb=1,chips={CHIPS},signal=ramp,fifo={FIFO_BYTES}"
+SHORT_STOP, LONG_STOP = 0.15, 20.0
+
+
+class Outcome(NamedTuple):
+    rows: int
+    exact: int
+    """Rows that equal the ramp."""
+    missing: int
+    """Rows in which a chip's samples are marked as missing, and all others equal the ramp."""
+    gaps: list[tuple[int, int]]
+    """The first row and the length of each."""
+    stops: int
 
 
 def measure(seconds: float) -> Iterator[Result]:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "usb.h5")
-        with biosoc.connect(f"emu:usb=1,chips={CHIPS},signal=ramp") as device:
-            device.configure("ecg", rate=RATE)
-            with (
-                _spinning_thread(),
-                device.start_recording(path, seconds) as recorder,
-                device.acquire() as stream,
-            ):
-                started = time.perf_counter()
-                recorder.wait()
-                late = max(time.perf_counter() - started - seconds, 0)
-                peak = stream.status.fifo_peak
-            pause = cast(ReaderPort, device.port).longest_pause
-            cover = device.bridge.hello.fifo_bytes / (CHIPS * RATE * RECORD_BYTES)
-        exact, wanted = _exact_rows(path), round(seconds * RATE)
+    run = _record(ADDRESS, seconds, SHORT_STOP, repeat=True)
     yield Result(
-        f"virtual USB, {CHIPS} chips at 50 kHz in real time beside a spinning thread",
-        f"{exact:,} of {wanted:,} rows bit-exact",
+        f"{CHIPS} chips at 50 kHz, FIFO of 16 KiB, all processes stopped for 150 ms {run.stops} times",
+        f"{run.exact:,} of {run.rows:,} rows bit-exact",
         "all",
-        exact == wanted,
+        run.exact == round(seconds * RATE) and run.stops > 0,
     )
-    # The buffers would hide a host that is too slow, until they are full.
-    yield Result("how late that recording ended", f"{late:.2f} s", "under 1 s", late < 1)
+    run = _record(f"{ADDRESS},usb_delay=10ms", min(seconds, 60))
     yield Result(
-        "longest pause between reads in that run",
-        f"{pause * 1e3:.1f} ms, and the FIFO was at most {peak:.0%} full",
-        f"under the {cover * 1e3:.0f} ms that the FIFO holds",
-        pause < cover,
+        "the same stream, with completions 10 ms late",
+        f"{run.exact:,} of {run.rows:,} rows bit-exact",
+        "all",
+        run.exact == round(min(seconds, 60) * RATE),
     )
+    run = _record(ADDRESS, LONG_STOP + 6, LONG_STOP)
+    first = min((row for row, _ in run.gaps), default=0)
+    length = max((row + length for row, length in run.gaps), default=0) - first
+    yield Result(
+        "the same stream, stopped for 20 s",
+        f"a gap of {length / RATE:.2f} s, and {run.rows - run.exact - run.missing} wrong rows",
+        "one exact gap of 19.5 s or less",
+        len(run.gaps) == CHIPS and run.missing == length == run.rows - run.exact and length <= 19.5 * RATE,
+    )
+    for flush in (0.1, 0.001):
+        high_water, share = _pause_the_reader(flush)
+        yield Result(
+            f"highest fill of that FIFO in pauses of 500 ms, flushing every {flush * 1000:g} ms",
+            f"{high_water / FIFO_BYTES:.0%}, with {share:.0%} of a core for emulator, transport and framing",
+            "under 50%",
+            high_water < FIFO_BYTES / 2,
+        )
 
 
-@contextmanager
-def _spinning_thread() -> Iterator[None]:
-    done = threading.Event()
+def _record(address: str, seconds: float, stop: float = 0.0, repeat: bool = False) -> Outcome:
+    """Run `biosoc record`, and stop all its processes for `stop` seconds, once or after each second."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, stops = Path(folder, "usb.h5"), 0
+        options = ["-d", address, "--rate", str(RATE), "--duration", str(seconds)]
+        command = [sys.executable, "-m", "biosoc_host", "record", str(path), *options]
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+            while process.poll() is None:
+                started = path.exists()
+                time.sleep(1)
+                if started and stop and (repeat or not stops) and process.poll() is None:
+                    _stop(process.pid, stop)
+                    stops += 1
+        return _compare(path, stops)
 
-    def spin() -> None:
-        while not done.is_set():
-            pass
 
-    thread = threading.Thread(target=spin)
-    thread.start()
+def _stop(pid: int, seconds: float) -> None:
+    parent = psutil.Process(pid)
+    tree = [parent, *parent.children(recursive=True)]
     try:
-        yield
+        for process in tree:
+            with suppress(psutil.NoSuchProcess):
+                process.suspend()
+        time.sleep(seconds)
     finally:
-        done.set()
-        thread.join()
+        for process in tree:
+            with suppress(psutil.NoSuchProcess):
+                process.resume()
 
 
-def _exact_rows(path: Path) -> int:
-    exact = 0
+def _compare(path: Path, stops: int) -> Outcome:
+    exact = sound = 0
     with biosoc.open(path) as recording:
         for row in range(0, recording.rows, RATE):
             counts = recording.read_counts(row, min(row + RATE, recording.rows))
             ramp = (np.arange(row, row + len(counts))[:, None] + 4099 * np.arange(10 * CHIPS)) % 2**20 - 2**19
             exact += int((counts == ramp).all(axis=1).sum())
-    return exact
+            sound += int(((counts == ramp) | (counts == MISSING)).all(axis=1).sum())
+        gaps = [(gap.row, gap.length) for gap in recording.gaps]
+        return Outcome(recording.rows, exact, sound - exact, gaps, stops)
+
+
+def _pause_the_reader(flush: float) -> tuple[int, float]:
+    """The FIFO's high-water mark in bytes, and the share of a core that reading took."""
+    with closing(open_port(ADDRESS, default_profile())) as port:
+        bridge = Bridge(port)
+        bridge.set_flush(flush)
+        started = bridge.start(round(bridge.hello.main_clock / RATE), Source.RAMP, CHIPS).time
+        used = time.process_time()
+        for _ in range(3):
+            time.sleep(0.5)
+            end = port.clock() + 1.5
+            while port.clock() < end:
+                bridge.poll(0.2)
+                bridge.take()
+        return bridge.stop().high_water, (time.process_time() - used) / (port.clock() - started)
