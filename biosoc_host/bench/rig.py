@@ -209,7 +209,7 @@ class Rig:
 def generators_for(device: Device, given: object) -> list[Generator]:
     """Who applies the signals. The emulator always does, so that a generator can be rehearsed on it."""
     own = [] if given is None else [checked_generator(given)]
-    return [BuiltInGenerator(device.bridge), *own] if device.emulated else own or [Operator()]
+    return [BuiltInGenerator(device), *own] if device.emulated else own or [Operator()]
 
 
 @contextmanager

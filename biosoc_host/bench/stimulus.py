@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any, Literal, Protocol, runtime_checkable
 
-from biosoc_host.driver.bridge import Bridge
+from biosoc_host.device.device import Device
 from biosoc_host.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -73,17 +73,17 @@ def checked_generator(candidate: object) -> Generator:
 class BuiltInGenerator:
     """The emulator applies the signal to its own inputs."""
 
-    def __init__(self, bridge: Bridge) -> None:
-        self._bridge = bridge
+    def __init__(self, device: Device) -> None:
+        self._device = device
         self._on = False
 
     def apply(self, stimulus: Stimulus) -> None:
-        self._bridge.stimulate(stimulus.as_json())
+        self._device.stimulate(stimulus.as_json())
         self._on = True
 
     def release(self) -> None:
         if self._on:
-            self._bridge.stimulate({})
+            self._device.stimulate({})
 
 
 class Operator:

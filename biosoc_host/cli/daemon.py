@@ -3,7 +3,7 @@
 import logging
 import math
 import sys
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from functools import partial
 from importlib import resources
 from pathlib import Path
@@ -17,7 +17,7 @@ from biosoc_host.cli.messages import on_signals
 from biosoc_host.client.tokens import DEFAULT_PORT, LOOPBACK
 from biosoc_host.daemon.folder import Folder
 from biosoc_host.daemon.policy import Policy
-from biosoc_host.daemon.station import Station
+from biosoc_host.daemon.station import Station, no_publisher
 from biosoc_host.device.device import Device
 from biosoc_host.driver.configuration import Configuration
 from biosoc_host.driver.planning import Plan
@@ -118,7 +118,7 @@ def command(folder: Path, with_lsl: bool, port: int, host: str, names: tuple[str
         log.info("listening on http://%s:%d/; `%s` prints the live page's link", LOOPBACK, port, hint)
         if host not in (LOOPBACK, "localhost", "::1"):
             log.warning("also listening on %s, where the token and the signals travel unencrypted", host)
-        station.run(partial(lsl.publish, suffix=f"-{port}") if with_lsl else nullcontext)
+        station.run(partial(lsl.publish, suffix=f"-{port}") if with_lsl else no_publisher)
 
 
 def _station(
@@ -141,6 +141,7 @@ def _station(
     plan = Plan(load_profile(profile or configuration.profile), range(MAX_CHIPS))
     plan.add_configuration(configuration, range(MAX_CHIPS))
     plan.add({name: settings[name] for name in ("gain", "dc_suppression")})
+    plan.check()
 
     def open_device() -> Device:
         with ExitStack() as undo:

@@ -7,10 +7,9 @@ from typing import Any
 
 from biosoc_host.addresses import choose_address
 from biosoc_host.captures.declared import DeclaredSettings
-from biosoc_host.device.connecting import open_device
-from biosoc_host.device.stream import Stream
+from biosoc_host.device.connecting import start_engine
+from biosoc_host.device.stream import Stream, Streams
 from biosoc_host.driver.configuration import Configuration
-from biosoc_host.engine.listen_source import ListenSource
 from biosoc_host.engine.request import RecordingRequest
 from biosoc_host.errors import InputError
 from biosoc_host.files import load_profile
@@ -24,7 +23,7 @@ def listening(
     configuration: Configuration,
     profile: Path | None,
     addresses: Sequence[int] | None,
-    order: RecordingRequest,
+    request: RecordingRequest,
     reconnect: float,
     unsigned: bool,
     settings: Mapping[str, Any],
@@ -33,21 +32,19 @@ def listening(
     for name, flag in _NEEDS_REGISTERS.items():
         if settings.get(name):
             raise InputError(f"{flag} needs the chips' registers, which --listen cannot reach: leave it out")
-    if order.on_trigger is not None:
+    if request.on_trigger is not None:
         raise InputError(
             "a board that only forwards dataport bytes has no trigger inputs: leave out --on-trigger"
         )
-    statement = DeclaredSettings(
+    declared = DeclaredSettings(
         load_profile(profile or configuration.profile),
         configuration,
         {"rate": settings["rate"], "gain": settings["gain"], "data_format": "unsigned" if unsigned else None},
         addresses,
         settings["preset"],
     )
-    if statement.rate is None or not statement.has_gain:
+    if declared.rate is None or not declared.has_gain:
         raise InputError("--listen cannot read the board's settings: state them with --rate and --gain")
-    with (
-        closing(open_device(choose_address(device, configuration.device), statement.profile)) as port,
-        closing(Stream(ListenSource(port, statement, reconnect))) as stream,
-    ):
+    engine, _ = start_engine(choose_address(device, configuration.device), declared.profile, reconnect)
+    with closing(engine), Streams(engine).joined(declared) as stream:
         yield stream

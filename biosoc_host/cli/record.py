@@ -1,7 +1,9 @@
 """`biosoc record`."""
 
 import threading
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +14,10 @@ from biosoc_host.cli.listening import listening
 from biosoc_host.cli.messages import on_signals, say
 from biosoc_host.cli.progress import status_line
 from biosoc_host.device.connecting import RECONNECT_SECONDS
-from biosoc_host.device.recorder import Progress, Recorder
+from biosoc_host.device.recorder import Recorder
 from biosoc_host.device.stream import Stream
 from biosoc_host.driver.configuration import Configuration
+from biosoc_host.engine.messages import Progress
 from biosoc_host.engine.request import RecordingRequest
 from biosoc_host.errors import InputError
 from firmware_protocol.quantities import format_duration, format_indices, format_size
@@ -22,6 +25,8 @@ from firmware_protocol.rates import format_rate
 from firmware_protocol.text import printable
 
 _FLAGS_SHOWN = 3
+_CLIPPED_SHOWN = 10
+"""Channels whose clipped time is given."""
 
 
 @click.command("record")
@@ -70,49 +75,52 @@ def command(
 
     Ctrl-C or SIGTERM ends the recording cleanly. Gaps are reported, and do not change the exit status.
     """
-    order = RecordingRequest.of(out, duration, force, split, raw, on_trigger, pre_trigger)
+    request = RecordingRequest.of(out, duration, force, split, raw, on_trigger, pre_trigger)
     configuration = Configuration.load(config)
     if pre_trigger and on_trigger is None:
         raise InputError("--pre-trigger keeps what came before a trigger: add --on-trigger")
     if unsigned and not listen:
         raise InputError("--unsigned belongs to --listen: otherwise, set data_format in a configuration")
     with ExitStack() as stack:
+        start: Callable[[], Recorder]
         if listen:
             stream = stack.enter_context(
-                listening(device, configuration, profile, addresses, order, reconnect, unsigned, settings)
+                listening(device, configuration, profile, addresses, request, reconnect, unsigned, settings)
             )
+            start = partial(stream.record, request, foreground=True)
         else:
             chips = stack.enter_context(
                 connecting.connect(device, configuration, profile, addresses, reconnect)
             )
             connecting.configure(chips, configuration, **settings)
-            chips.check_order(order)
+            chips.check_trigger(on_trigger)
             stream = stack.enter_context(chips.joined())
+            start = partial(chips.start_request, request, foreground=True)
         if lsl:
             from biosoc_host.lsl.outlets import publish
 
             stack.enter_context(publish(stream))
-        _record(stream, order)
+        _record(stream, request, start)
 
 
-def _record(stream: Stream, order: RecordingRequest) -> None:
+def _record(stream: Stream, request: RecordingRequest, start: Callable[[], Recorder]) -> None:
     interrupted = threading.Event()
     with on_signals(interrupted.set):
-        recorder = Recorder(stream, order, ExitStack())
-        stream.run()
+        recorder = start()
+        stream.release()
         try:
             with recorder, status_line() as show:
-                say(_announcement(stream, order))
+                say(_announcement(stream, request))
                 while recorder.running and not interrupted.is_set():
                     show(_status(recorder.wait(0.1), stream))
         finally:
             _summarise(recorder.progress)
 
 
-def _announcement(stream: Stream, order: RecordingRequest) -> str:
+def _announcement(stream: Stream, request: RecordingRequest) -> str:
     setup = stream.setup
     source = "the EMULATOR" if setup.emulated else setup.device
-    waiting = "" if order.on_trigger is None else f", once trigger input {order.on_trigger} rises"
+    waiting = "" if request.on_trigger is None else f", once trigger input {request.on_trigger} fires"
     return (
         f"recording {len(setup.channels)} channels of chip {format_indices(setup.chips)} at "
         f"{format_rate(setup.rate)} from {source}{waiting}; Ctrl-C stops"
@@ -146,8 +154,30 @@ def _summarise(progress: Progress) -> None:
     if progress.gaps:
         say(f"warning: {progress.lost_rows:,} of {progress.rows:,} rows have missing samples. Gaps by cause:")
         say("\n".join(f"  {count} × {cause}" for cause, count in progress.causes.items()))
+    if progress.clipped:
+        say(_clipping_warning(progress))
     parts = f" in {len(progress.paths)} parts" if len(progress.paths) > 1 else ""
     click.echo(
-        f"{printable(str(progress.paths[0]))}: {progress.rows} rows ({format_duration(progress.seconds)}), "
+        f"{printable(str(_short(progress.paths[0])))}: {progress.rows} rows ({format_duration(progress.seconds)}), "
         f"{progress.gaps} gap{'s' * (progress.gaps != 1)}, {format_size(progress.size)}{parts}"
     )
+
+
+def _clipping_warning(progress: Progress) -> str:
+    worst_first = sorted(progress.clipped.items(), key=lambda each: -each[1])
+    listed = [f"{label} ({format_duration(seconds)})" for label, seconds in worst_first[:_CLIPPED_SHOWN]]
+    if others := [label for label, _ in worst_first[_CLIPPED_SHOWN:]]:
+        listed.append(f"and for less time {', '.join(others)}")
+    return (
+        f"warning: the signal clipped, and is lost there, on {', '.join(listed)}.\n"
+        "  Check these electrodes with `biosoc contact`. Against an offset, use --dc-suppression auto; "
+        "against a large signal, a lower --gain."
+    )
+
+
+def _short(path: Path) -> Path:
+    """Relative to the working folder, if that still exists and the file is in it."""
+    try:
+        return path.relative_to(Path.cwd())
+    except (ValueError, OSError):
+        return path

@@ -12,7 +12,7 @@ class RemoteBank:
 
     def __init__(self, request: Callable[..., dict[str, Any]]) -> None:
         self._request = request
-        self.profile = Profile.parse(request("GET", "profile")["text"], "the daemon's profile")
+        self.profile = Profile.parse(request("GET", "profile")["text"], "the daemon's profile", stored=True)
         chips = request("GET", "settings")["chips"]
         self.chips: tuple[int, ...] = tuple(chip["chip"] for chip in chips)
         self.labels: dict[tuple[int, int], str] = {

@@ -62,7 +62,7 @@ def decode_setup(message: dict[str, Any]) -> Setup:
         channels=_tuples(Channel, message["channels"]),
         rescales=_tuples(ScaleChange, message["rescales"]),
         registers={int(chip): bytes.fromhex(values) for chip, values in message["registers"].items()},
-        profile=Profile.parse(message["profile"]),
+        profile=Profile.parse(message["profile"], stored=True),
         device=message["device"],
         emulated=message["emulated"],
     )

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from biosoc_host.device.recorder import Progress, Recorder
+from biosoc_host.device.recorder import Recorder
+from biosoc_host.engine.messages import Progress
 from biosoc_host.errors import BiosocError
 from firmware_protocol.quantities import format_duration
 
@@ -59,6 +60,8 @@ class RecordingJob:
             "bytes": progress.size,
             "gaps": progress.gaps,
             "lost_rows": progress.lost_rows,
+            "clipped": progress.clipped,
+            "end_reason": progress.end_reason,
             "error": error,
         }
 

@@ -26,11 +26,7 @@ class Policy:
     def check(self, device: Device) -> None:
         """Fail at the start, rather than at the first recording."""
         rows_in(self.duration, device.sample_rate)
-        inputs = device.bridge.hello.trigger_inputs
-        if self.on_trigger is not None and self.on_trigger >= inputs:
-            raise InputError(
-                f"the bridge has no trigger input {self.on_trigger}: it has {inputs}, counted from 0"
-            )
+        device.check_trigger(self.on_trigger)
 
     def lead(self, wanted: float | None) -> float:
         """The seconds of history for a request that wants so many."""

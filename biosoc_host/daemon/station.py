@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +15,16 @@ from biosoc_host.daemon.live.feed import Feed
 from biosoc_host.daemon.policy import Policy
 from biosoc_host.daemon.settings import Settings
 from biosoc_host.device.device import Device
-from biosoc_host.device.stream import Stream, history_rows
+from biosoc_host.device.stream import Stream
+from biosoc_host.engine.history import history_rows
 from biosoc_host.engine.request import RecordingRequest
 from biosoc_host.errors import BiosocError, DeviceError, InputError, StreamingError
 from firmware_protocol.rates import format_rate
 
 log = logging.getLogger(__name__)
 
-Publisher = Callable[[Stream], AbstractContextManager[object]]
+Publisher = Callable[[Stream], AbstractContextManager[Callable[[], str | None]]]
+"""Passes a stream on while its context lasts. It yields a function that says how it has failed, if it has."""
 
 _TICK_SECONDS = 0.05
 _RETRY_SECONDS = 1.0
@@ -33,6 +35,10 @@ _TROUBLE = {
     "failed": "the stream has failed: the daemon is opening the device again",
     "stopped": "the stream has stopped",
 }
+
+
+def no_publisher(_: Stream) -> AbstractContextManager[Callable[[], str | None]]:
+    return nullcontext(lambda: None)
 
 
 class Station:
@@ -49,15 +55,16 @@ class Station:
         """`open_device` connects to `address` and applies `preset` and the rest of the user's settings."""
         self.address, self.folder, self.policy = address, folder, policy
         self.feed: Feed | None = None
-        self.take: RecordingJob | None = None
+        self.job: RecordingJob | None = None
         self.settings: Settings | None = None
         self.preset = preset
         """The one that was applied last."""
         self.free_bytes: int | None = None
         self._recorded_in = 0
-        """The id of the feed that `take` came from."""
+        """The id of the feed that `job` came from."""
         self._open_device, self._first_preset = open_device, preset
-        self._publish: Publisher = nullcontext
+        self._publish: Publisher = no_publisher
+        self._publisher_failure: Callable[[], str | None] = lambda: None
         self._device: Device | None = None
         self._streaming = ExitStack()
         self._idle_state = _STARTING
@@ -69,17 +76,19 @@ class Station:
         """A word, and a sentence unless all is well."""
         if (feed := self.feed) is None:
             return self._idle_state
+        if failure := feed.failure or self._publisher_failure():
+            return "degraded", failure
         state = feed.stream.status.state
         return state, _TROUBLE.get(state)
 
-    def run(self, publish: Publisher = nullcontext) -> None:
+    def run(self, publish: Publisher = no_publisher) -> None:
         """Return after `stop`, with the file closed. Raises if the user's settings do not fit the device."""
         self._publish, next_attempt = publish, 0.0
         try:
             while not self._stopping:
                 with self._lock:
                     if self._device and self.feed and not self.feed.stream.error:
-                        self._tend(self._device, self.feed)
+                        self._start_triggered_recording(self._device, self.feed)
                     elif time.monotonic() >= next_attempt:
                         self._reopen()
                         next_attempt = time.monotonic() + _RETRY_SECONDS
@@ -108,9 +117,8 @@ class Station:
     def device(self) -> Iterator[Device]:
         """The streaming device, for one user at a time."""
         with self._lock:
-            state, trouble = self.state
-            if self._device is None or state != "streaming":
-                raise DeviceError(trouble)
+            if self._device is None or self.feed is None or self.feed.stream.status.state != "streaming":
+                raise DeviceError(self.state[1])
             yield self._device
 
     def start_recording(
@@ -118,8 +126,8 @@ class Station:
     ) -> RecordingJob:
         lead = self.policy.lead(pre_trigger)
         with self.device() as device:
-            if take := self._running_take():
-                raise ConflictError(f"the daemon is already recording {take.path.name}: stop that first")
+            if job := self._running_job():
+                raise ConflictError(f"the daemon is already recording {job.path.name}: stop that first")
             seconds = self.policy.duration if duration is None else duration
             return self._record(
                 device, self.folder.new_path(name), self.current_feed().stream.row, seconds, lead
@@ -127,28 +135,28 @@ class Station:
 
     def stop_recording(self) -> RecordingJob:
         with self._lock:
-            if not (take := self._running_take()):
-                failure = self.take and self.take.describe()["error"]
+            if not (job := self._running_job()):
+                failure = self.job and self.job.describe()["error"]
                 raise ConflictError(
                     "nothing is being recorded" + (f", since this failed: {failure}" if failure else "")
                 )
-            take.stop()
-            return take
+            job.stop()
+            return job
 
     def change(self, action: Callable[[Device], None], preset: str | None = None) -> None:
         """Make a change in mid-stream if possible, else around a restart. A preset always restarts."""
         with self.device() as device:
-            take = self._running_take()
-            if not (take and preset):
+            job = self._running_job()
+            if not (job and preset):
                 with suppress(StreamingError):
                     action(device)
                     if not preset:
                         self.settings = Settings.of(device, self.current_feed().stream.setup)
                         return
-            if take:
+            if job:
                 raise ConflictError(
                     "the preset, rate, powered channels, data format, labels and held offsets "
-                    f"cannot change while {take.path.name} is being recorded: stop it first"
+                    f"cannot change while {job.path.name} is being recorded: stop it first"
                 )
             self._restart(device, action, preset)
 
@@ -165,26 +173,26 @@ class Station:
             self._begin_stream(device, self.preset)
             raise
 
-    def _running_take(self) -> RecordingJob | None:
-        if self.take:
-            self.take.check()
-        return self.take if self.take and self.take.running else None
+    def _running_job(self) -> RecordingJob | None:
+        if self.job:
+            self.job.check()
+        return self.job if self.job and self.job.running else None
 
     def _record(
         self, device: Device, path: Path, row: int, duration: float | None, lead: float
     ) -> RecordingJob:
         first_row = max(row - history_rows(self.current_feed().stream.setup, lead), 0)
-        order = RecordingRequest(path, duration, split=self.policy.split, pre_trigger=lead, from_row=row)
-        self.take = RecordingJob(path, first_row, device.start_order(order))
+        request = RecordingRequest(path, duration, split=self.policy.split, pre_trigger=lead, from_row=row)
+        self.job = RecordingJob(path, first_row, device.start_request(request, foreground=True))
         self._recorded_in = self.current_feed().id
         log.info("recording %s", path.name)
-        return self.take
+        return self.job
 
-    def _tend(self, device: Device, feed: Feed) -> None:
-        if self._running_take():
+    def _start_triggered_recording(self, device: Device, feed: Feed) -> None:
+        if self._running_job():
             return
         # Triggers are judged by row, so that one that came while the last file was closing is not missed.
-        free_from = self.take.end_row if self.take and self._recorded_in == feed.id else 0
+        free_from = self.job.end_row if self.job and self._recorded_in == feed.id else 0
         while feed.triggers and feed.triggers[0] < free_from:
             feed.triggers.popleft()
         if feed.triggers and feed.triggers[0] <= feed.stream.row:
@@ -193,7 +201,7 @@ class Station:
                 self._record(device, path, row, self.policy.duration, self.policy.pre_trigger)
             except (BiosocError, OSError) as error:
                 log.warning("a trigger could not start a recording: %s", error)
-                self.take = RecordingJob(path, row, None, str(error))
+                self.job = RecordingJob(path, row, None, str(error))
 
     def _reopen(self) -> None:
         if self.feed:
@@ -221,9 +229,12 @@ class Station:
 
     def _begin_stream(self, device: Device, preset: str | None) -> None:
         with ExitStack() as stack:
-            stream = stack.enter_context(device.acquire(self.policy.history))
-            stack.enter_context(self._publish(stream))
-            feed = stack.enter_context(closing(Feed(stream, self.policy.on_trigger)))
+            stream = stack.enter_context(device.joined())
+            self._publisher_failure = stack.enter_context(self._publish(stream))
+            number, triggers = self.policy.on_trigger, device.trigger_settings
+            feed = Feed(stream, lambda event: number is not None and triggers.comes_from(event, number))
+            stack.callback(feed.close)
+            stream.release(self.policy.history)
             self.settings, self.preset = Settings.of(device, stream.setup), preset
             self.feed, self._streaming = feed, stack.pop_all()
         source = self.address + " (EMULATED)" * device.emulated
@@ -236,10 +247,13 @@ class Station:
         self._streaming.close()
 
     def _close(self) -> None:
-        if self.take:
-            self.take.stop()
+        if self.job:
+            self.job.stop()
         device, self._device = self._device, None
-        with suppress(DeviceError), ExitStack() as stack:
-            if device:
-                stack.callback(device.close)
-            self._end_stream()
+        try:
+            with ExitStack() as stack:
+                if device:
+                    stack.callback(device.close)
+                self._end_stream()
+        except DeviceError as error:
+            log.warning("the device did not close in order: %s", error)

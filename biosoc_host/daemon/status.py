@@ -14,7 +14,7 @@ _TYPICAL_BYTES = 2
 
 
 def status(station: Station, clients: int) -> dict[str, Any]:
-    feed, take, settings = station.feed, station.take, station.settings
+    feed, job, settings = station.feed, station.job, station.settings
     state, message = station.state
     return {
         "version": __version__,
@@ -24,7 +24,7 @@ def status(station: Station, clients: int) -> dict[str, Any]:
         "emulated": settings and settings.setup.emulated,
         "preset": station.preset,
         **_stream(feed),
-        "recording": take and take.describe(),
+        "recording": job and job.describe(),
         "folder": str(station.folder.path),
         "disk_seconds_left": _seconds_left(station, feed),
         "pre_trigger": station.policy.pre_trigger,
@@ -62,8 +62,8 @@ def _stream(feed: Feed | None) -> dict[str, Any]:
 
 
 def _seconds_left(station: Station, feed: Feed | None) -> float | None:
-    if (take := station.take) and take.running:
-        return take.progress.seconds_left
+    if (job := station.job) and job.running:
+        return job.progress.seconds_left
     if feed is None or (free := station.free_bytes) is None:
         return None
     return free / _TYPICAL_BYTES / len(feed.stream.setup.channels) / feed.rate

@@ -6,8 +6,11 @@ from collections.abc import Iterable
 
 from biosoc_host.addresses import choose_address, is_realtime, open_port
 from biosoc_host.device.device import Device
-from biosoc_host.device.reader_port import ReaderPort
-from biosoc_host.driver.bridge import Bridge
+from biosoc_host.device.engine_handle import EngineHandle
+from biosoc_host.device.engine_process import EngineProcess
+from biosoc_host.device.engine_thread import EngineThread
+from biosoc_host.engine.loop import Engine
+from biosoc_host.engine.messages import PortFacts
 from biosoc_host.errors import InputError
 from biosoc_host.files import PathLike, load_profile
 from biosoc_host.transport.port import Port, Transport, UsersPort
@@ -32,10 +35,14 @@ def connect(
 ) -> Device:
     """Open a bridge and find its chips. No setting is changed.
 
-    `device` is an address ("ftdi://...", "emu:..."; BIOSOC_DEVICE for None) or a `Transport` of your own, which
-    is closed with the device. `profile` replaces the built-in chip profile, and `addresses` picks chips.
-    A command waits `timeout` seconds for its reply and is repeated up to `retries` times. A stream waits
-    `reconnect` seconds for a bridge that is unplugged or silent.
+    Args:
+        device: An address, like `"ftdi://..."` or `"emu:..."`, or a `Transport` of your own, which is closed
+            with the device. None takes the address in the environment variable `BIOSOC_DEVICE`.
+        profile: The path of a chip profile. None takes the built-in one.
+        addresses: The chips to use, like `"0-3,7"` or `[0, 1]`. None takes all that answer.
+        timeout: How many seconds a command waits for its reply.
+        retries: How often a command that got no reply is repeated.
+        reconnect: How many seconds a stream waits for a bridge that is unplugged or silent.
     """
     if not (0 < timeout < math.inf and retries >= 0 and reconnect >= 0):
         raise InputError(
@@ -43,26 +50,34 @@ def connect(
         )
     chip_profile = load_profile(profile)
     wanted = None if addresses is None else parse_indices(addresses, MAX_CHIPS, "chip address")
-    port = open_device(device, chip_profile)
+    engine, port = start_engine(device, chip_profile, reconnect)
     try:
-        return Device(Bridge(port, timeout, retries), chip_profile, wanted, retries, reconnect)
+        return Device(engine, port, engine.call(Engine.greet, timeout, retries), chip_profile, wanted)
     except BaseException:
-        port.close()
+        engine.close()
         raise
 
 
-def open_device(device: str | Transport | None, profile: Profile) -> Port:
-    """The byte pipe. A device that does not wait for its reader gets a reader process."""
-    port: Port
+def start_engine(
+    device: str | Transport | None, profile: Profile, reconnect: float
+) -> tuple[EngineHandle, PortFacts]:
+    """An engine with its port open. It gets a process of its own if the device does not wait for its reader."""
+    target: str | Port
     if device is None or isinstance(device, str):
         address = choose_address(device)
-        port = ReaderPort(address, profile) if is_realtime(address) else open_port(address, profile)
+        target = address if is_realtime(address) else open_port(address, profile)
     elif isinstance(device, Transport):
-        port = device if isinstance(device, Port) else UsersPort(device)
+        target = device if isinstance(device, Port) else UsersPort(device)
     else:
         raise InputError(
             f"{shown(device)} is no device: give an address, or an object with read, write and close"
         )
+    engine = EngineProcess(target) if isinstance(target, str) else EngineThread(target)
+    try:
+        port = engine.call(Engine.open, target, profile, reconnect)
+    except BaseException:
+        engine.close()
+        raise
     for note in port.notes:
         log.info("%s", note)
-    return port
+    return engine, port

@@ -1,69 +1,87 @@
 """A bridge and its chips: settings, streams and recordings."""
 
 import atexit
+import os
 import weakref
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, Self
 
+from biosoc_host.device.engine_handle import EngineHandle
 from biosoc_host.device.iteration import blocks_of
-from biosoc_host.device.recorder import Progress, Recorder
-from biosoc_host.device.session import Session
-from biosoc_host.device.stream import Stream
-from biosoc_host.driver.bank import BridgeBank, Images
-from biosoc_host.driver.bridge import Bridge
+from biosoc_host.device.recorder import Recorder
+from biosoc_host.device.stream import Stream, Streams
+from biosoc_host.driver.bank import Cell, Images, Write
 from biosoc_host.driver.calibration import Calibration
 from biosoc_host.driver.chipset import Chipset
 from biosoc_host.driver.configuration import Configuration, checked_metadata
 from biosoc_host.driver.planning import Plan
 from biosoc_host.driver.settings import Values
+from biosoc_host.driver.triggers import TriggerSettings
+from biosoc_host.engine.chips import common_period
+from biosoc_host.engine.loop import Engine
+from biosoc_host.engine.messages import BridgeFacts, PortFacts, Progress, StreamPlan
 from biosoc_host.engine.request import RecordingRequest, rows_in
-from biosoc_host.engine.settling import settle
-from biosoc_host.engine.timeline import powered_channels
-from biosoc_host.errors import DeviceError, InputError, StreamingError
+from biosoc_host.errors import BiosocError, DeviceError, InputError, StreamingError
 from biosoc_host.files import PathLike
-from biosoc_host.model import Block, Event, Setup
+from biosoc_host.model import Block, Event
 from biosoc_host.storage.split import Split
 from firmware_protocol.profile import Profile
 from firmware_protocol.quantities import format_indices, parse_duration
-from firmware_protocol.rates import check_period, format_rate
+
+
+class _EngineBank:
+    """The registers, reached through the engine."""
+
+    def __init__(self, engine: EngineHandle) -> None:
+        self._engine = engine
+
+    def read(self, cells: Sequence[Cell]) -> list[int]:
+        return self._engine.call(Engine.read_registers, list(cells))
+
+    def write(self, writes: Sequence[Write]) -> None:
+        self._engine.call(Engine.write_registers, list(writes))
 
 
 class Device(Chipset):
-    """Made by `connect`. Use it in a `with` block, or call `close`."""
+    """A bridge and its chips, made by `connect`. Use it in a `with` block, or call `close`.
+
+    Any thread may use it. Loops over the stream and recordings can run at the same time, and share one stream.
+    """
 
     def __init__(
         self,
-        bridge: Bridge,
+        engine: EngineHandle,
+        port: PortFacts,
+        bridge: BridgeFacts,
         profile: Profile,
         addresses: Sequence[int] | None,
-        retries: int,
-        reconnect: float,
     ) -> None:
-        self.bridge, self.port = bridge, bridge.port
-        self.address, self.emulated, self.clocks = self.port.name, self.port.emulated, bridge.clocks
-        bank = BridgeBank(bridge, profile, retries)
-        self._present = bank.find_chips()
-        if not self._present:
+        self.address: str = port.name
+        """What it is connected to."""
+        self.emulated: bool = port.emulated
+        """Whether that is the emulator."""
+        self.bridge_facts, self.clocks = bridge, bridge.clocks
+        if not bridge.chips:
             raise DeviceError(
                 f"no chip answers at {self.address}: check their power and wiring, and run `biosoc doctor`"
             )
-        if absent := set(addresses or ()) - set(self._present):
+        if absent := set(addresses or ()) - set(bridge.chips):
             raise DeviceError(
-                f"chip {format_indices(absent)} does not answer: the chips found are {format_indices(self._present)}"
+                f"chip {format_indices(absent)} does not answer: the chips found are {format_indices(bridge.chips)}"
             )
-        self._session = Session(bridge, bank, reconnect)
-        super().__init__(self._session, profile, addresses or self._present)
-        self._changing = self._session.lock
-        self._bystanders = Chipset(bank, profile, sorted(set(self._present) - set(self.chips)))
+        super().__init__(_EngineBank(engine), profile, addresses or bridge.chips)
+        self._engine, self._streams = engine, Streams(engine)
+        self._changing = self._streams.lock
         self._metadata: Mapping[str, Any] = {}
         self._calibrations: dict[str, str] = {}
+        self.trigger_settings = TriggerSettings()
         self._recorders: list[Recorder] = []
-        self._closed = False
+        self._owner = os.getpid()
         # Exit hooks run last first, and ours must end the recordings before weakref's drops their files.
         # The first finalizer registers that one.
         weakref.finalize(self, lambda: None)
-        atexit.register(self.close)
+        atexit.register(self._close_at_exit)
 
     def __enter__(self) -> Self:
         return self
@@ -72,29 +90,36 @@ class Device(Chipset):
         self.close()
 
     def close(self) -> None:
-        """End any recording and stream, and release the bridge. The chips keep their settings."""
-        if not self._closed:
-            self._closed = True
-            atexit.unregister(self.close)
-            with ExitStack() as cleanup:
-                cleanup.callback(self.bridge.close)
-                cleanup.callback(self._session.end)
-                for recorder in self._recorders:
-                    cleanup.push(recorder)
+        """End any recording and stream, and release the bridge. The chips keep their settings.
+
+        It returns when the files are closed, and raises the error of a recording that failed unseen.
+        """
+        if os.getpid() != self._owner:  # A forked child must leave its parent's recordings alone.
+            return
+        atexit.unregister(self._close_at_exit)
+        self._engine.close()
+        recorders, self._recorders = self._recorders, []
+        with ExitStack() as each:
+            for recorder in recorders:
+                each.push(recorder)
+
+    def _close_at_exit(self) -> None:
+        with suppress(BiosocError):  # It has been logged, and nobody is left to catch it.
+            self.close()
 
     @property
     def sample_rate(self) -> float:
         """In Hz, as the registers give it."""
-        return float(self.clocks.main / self._period(self.snapshot()))
+        return float(self.clocks.main / common_period(self.profile, self.snapshot(), self.clocks))
 
     @property
     def streaming(self) -> bool:
         """Whether a recording or a loop over the stream is under way."""
-        return self._session.stream is not None
+        return self._streams.current is not None
 
     def clock(self) -> float:
         """The time in seconds that `mark` takes: `time.perf_counter()`, or a free-running emulator's own."""
-        return self.port.clock()
+        return self._engine.clock()
 
     def configure(
         self,
@@ -105,15 +130,21 @@ class Device(Chipset):
         metadata: Mapping[str, Any] | None = None,
         **settings: Any,
     ) -> None:
-        """Apply a preset, then a configuration file, then calibration files, then `settings`, each over the last.
+        """Apply a preset, a configuration, calibrations and settings, each over the last.
 
-        `settings` are `rate` and any setting of a chip or channel, and hold for all of them. `metadata` go
-        into recordings. Whatever nothing names stays as it is. All is checked before anything is written.
+        Other settings are unchanged. All is checked before anything is written.
+
+        Args:
+            preset: `"ecg"`, `"eeg"`, `"emg"` or `"ep"`. None takes the configuration's, if it names one.
+            config: The path of a configuration file.
+            calibrations: The paths of calibration files.
+            metadata: JSON values for all later recordings, like `{"subject": "S01"}`.
+            **settings: `rate` in Hz, and any setting of a chip or channel. They hold for all of them.
         """
         configuration = Configuration.load(config)
         plan = Plan(self.profile, list(self.chips))
         plan.add_preset(configuration.preset if preset is None else preset)
-        plan.add_configuration(configuration, self._present)
+        plan.add_configuration(configuration, self.bridge_facts.chips)
         loaded = [Calibration.load(path) for path in _several(calibrations)]
         for calibration in loaded:
             plan.add_values(
@@ -125,18 +156,30 @@ class Device(Chipset):
         merged = checked_metadata(
             {**self._metadata, **configuration.metadata, **checked_metadata(metadata or {})}
         )
+        triggers = self._checked_triggers(configuration.triggers or self.trigger_settings)
         self.apply(plan.finish(self.clocks))
-        self._metadata = merged
+        self._metadata, self.trigger_settings = merged, triggers
         self._calibrations |= {calibration.procedure: calibration.text for calibration in loaded}
 
     @contextmanager
     def preserved(self) -> Iterator[None]:
-        metadata, calibrations = self._metadata, dict(self._calibrations)
+        """A context that puts every setting back afterwards, whatever happens."""
+        before = self._metadata, dict(self._calibrations), self.trigger_settings
         try:
             with super().preserved():
                 yield
         finally:
-            self._metadata, self._calibrations = metadata, calibrations
+            self._metadata, self._calibrations, self.trigger_settings = before
+
+    def write_fields(self, values: Values) -> None:
+        self._engine.call(Engine.write_fields, values)
+
+    def write_images(self, images: Images) -> None:
+        self._engine.call(Engine.write_images, {chip: bytes(image) for chip, image in images.items()})
+
+    def stimulate(self, stimulus: Mapping[str, Any]) -> None:
+        """Have the emulator apply a test signal, given as JSON values, to its own inputs."""
+        self._engine.call(Engine.stimulate, dict(stimulus))
 
     def _check_host_change(self, host: Values) -> None:
         if self.streaming and any(not host[place].items() <= self._host[place].items() for place in host):
@@ -145,18 +188,36 @@ class Device(Chipset):
             )
 
     def stream(self, duration: float | str | None = None) -> Generator[Block, None, None]:
-        """Blocks of `round(duration × rate)` rows in all, or without end. Leaving the loop ends the stream.
+        """The live blocks. Leaving the loop ends the stream, unless others use it too.
 
-        A consumer that falls more than five seconds behind finds a gap that says so.
+        A loop that falls more than five seconds behind finds a gap that says so. It never holds up a recording.
+
+        Args:
+            duration: Seconds, or text like `"90min"`. The blocks have `round(duration × rate)` rows in all.
+                None goes on without end.
         """
         seconds = None if duration is None else parse_duration(duration)
         with self.joined() as stream, stream.subscribe() as queue:
-            stream.run()
+            stream.release()
             yield from blocks_of(queue, rows_in(seconds, float(stream.setup.rate)))
 
-    def record(self, path: PathLike, duration: float | str | None = None, **options: Any) -> Progress:
-        """Record, and return when the file is closed. Takes the options of `start_recording`."""
-        with self.start_recording(path, duration, **options) as recorder:
+    def record(
+        self,
+        path: PathLike,
+        duration: float | str | None = None,
+        *,
+        overwrite: bool = False,
+        split: str | Split | None = None,
+        raw: PathLike | None = None,
+        on_trigger: int | None = None,
+        pre_trigger: float | str = 0.0,
+        metadata: Mapping[str, Any] | None = None,
+    ) -> Progress:
+        """Record, and return the final progress when the file is closed. `start_recording` has the arguments."""
+        request = RecordingRequest.of(
+            path, duration, overwrite, split, raw, on_trigger, pre_trigger, metadata
+        )
+        with self.start_request(request, foreground=True) as recorder:
             return recorder.wait()
 
     def start_recording(
@@ -169,98 +230,75 @@ class Device(Chipset):
         raw: PathLike | None = None,
         on_trigger: int | None = None,
         pre_trigger: float | str = 0.0,
+        metadata: Mapping[str, Any] | None = None,
     ) -> Recorder:
-        """Record in the background, for `duration` or until the recorder is stopped.
+        """Record in the background. It returns when the offsets have settled and the file exists.
 
-        `split` is the length or size of a part, like "1h" or "2GB". `raw` also saves the dataport bytes.
-        With `on_trigger`, the recording waits for that trigger input to rise, and begins `pre_trigger` earlier.
+        Args:
+            path: The HDF5 file to create.
+            duration: Seconds, or text like `"90min"`. None records until the recorder is stopped.
+            overwrite: Whether an existing file may be replaced. A recording in progress never is.
+            split: The length or size of a part, like `"1h"` or `"2GB"`. None makes one file.
+            raw: A file that also gets the dataport bytes.
+            on_trigger: The trigger input whose edge starts the recording. None starts it now.
+            pre_trigger: How many seconds from before the trigger to keep.
+            metadata: JSON values for this recording alone, on top of those given to `configure`.
         """
-        order = RecordingRequest.of(path, duration, overwrite, split, raw, on_trigger, pre_trigger)
-        return self.start_order(order)
+        request = RecordingRequest.of(
+            path, duration, overwrite, split, raw, on_trigger, pre_trigger, metadata
+        )
+        return self.start_request(request)
 
-    def check_order(self, order: RecordingRequest) -> None:
-        inputs = self.bridge.hello.trigger_inputs
-        if order.on_trigger is not None and order.on_trigger not in range(inputs):
-            raise InputError(
-                f"the bridge has no trigger input {order.on_trigger}: it has {inputs}, counted from 0"
-            )
-
-    def start_order(self, order: RecordingRequest) -> Recorder:
-        self.check_order(order)
-        with ExitStack() as hold:
-            stream = hold.enter_context(self.joined())
-            recorder = Recorder(stream, order, hold)
-            self._recorders = [*(other for other in self._recorders if other.running), recorder]
-            stream.run()
+    def start_request(self, request: RecordingRequest, foreground: bool = False) -> Recorder:
+        """Start a recording. Scripts, the `record` command and the daemon all come here."""
+        self.check_trigger(request.on_trigger)
+        checked_metadata({**self._metadata, **request.metadata})
+        with self.joined() as stream:
+            recorder = stream.record(request, foreground)
+            self._recorders = [*(other for other in self._recorders if other.needs_attention), recorder]
+            stream.release()
         return recorder
 
-    def mark(self, label: str, at: float | None = None) -> Event:
-        """Put a marker into the running stream and its recordings: now, or `at` a time of `clock`."""
-        if not (stream := self._session.stream):
+    def check_trigger(self, number: int | None) -> None:
+        """Refuse a trigger input that the bridge does not have."""
+        if number is not None and number not in range(inputs := self.bridge_facts.trigger_inputs):
+            raise InputError(f"the bridge has no trigger input {number}: it has {inputs}, counted from 0")
+
+    def _checked_triggers(self, triggers: TriggerSettings) -> TriggerSettings:
+        self.check_trigger(max(triggers.inputs, default=None))
+        if (triggers.falling or triggers.code_inputs) and not self.bridge_facts.reports_levels:
+            raise InputError(
+                f"a falling edge or a trigger code needs link protocol 1.1, and the bridge at {self.address} "
+                "speaks 1.0: build and load the gateware of this release"
+            )
+        if self.streaming and triggers != self.trigger_settings:
+            raise StreamingError(
+                "the triggers' settings cannot change while recording or streaming: stop first"
+            )
+        return triggers
+
+    def mark(self, label: str | int, at: float | None = None) -> Event:
+        """Put a marker into the running stream and its recordings, and return it. It does not wait for the disk.
+
+        Args:
+            label: One line of up to 256 characters, or a whole number, which is stored as its digits.
+            at: The time of the marker in seconds, on `clock`. None is now.
+        """
+        if not (stream := self._streams.current):
             raise InputError("there is nothing to mark: start a recording or a stream first")
         return stream.mark(label, at)
 
     @contextmanager
-    def acquire(self, history: float = 0.0) -> Iterator[Stream]:
-        """Keep the stream running, with `history` seconds that a recording can begin with."""
-        with self.joined() as stream:
-            stream.keep_history(history)
-            stream.run()
+    def joined(self) -> Iterator[Stream]:
+        """Keep the stream running. A new one waits for its `release`, so that subscribers get row 0."""
+        with ExitStack() as stack:
+            with self._changing:
+                calibrations = tuple(self._calibrations.values())
+                plan = StreamPlan(
+                    tuple(self.chips), self._host, self._metadata, calibrations, self.trigger_settings
+                )
+                stream = stack.enter_context(self._streams.joined(plan))
             yield stream
-
-    def joined(self) -> AbstractContextManager[Stream]:
-        """Like `acquire`, but a new stream waits for its `run`, so that subscribers get row 0."""
-        return self._session.joined(self._settled_setup, self._bystanders)
-
-    def _settled_setup(self) -> Setup:
-        setup = self._setup()
-        places = [(channel.chip, channel.channel) for channel in setup.channels]
-        if not (held := [place for place in places if "dc_suppression" in self._host[place]]):
-            return setup
-        host = self._host
-        try:
-            settle(self, held, self._capture)
-        finally:
-            self._host = host
-        return self._setup()
-
-    @contextmanager
-    def _capture(self) -> Iterator[Iterator[Block]]:
-        """A stream that nobody else sees."""
-        with (
-            self._session.joined(self._setup, Chipset(self.bank, self.profile, ())) as stream,
-            stream.subscribe() as queue,
-        ):
-            stream.run()
-            yield blocks_of(queue)
-
-    def _setup(self) -> Setup:
-        images = self.snapshot()
-        if not (channels := powered_channels(self.profile, images, self._host)):
-            raise InputError("every channel is powered down: apply a preset, or set power_down to off")
-        sending = {channel.chip: images[channel.chip] for channel in channels}
-        return Setup(
-            rate=check_period(self._period(sending), len(sending), self.profile, self.clocks),
-            channels=channels,
-            profile=self.profile,
-            registers=images,
-            device=self.address,
-            emulated=self.emulated,
-            metadata=self._metadata,
-            calibrations=tuple(self._calibrations.values()),
-        )
-
-    def _period(self, images: Images) -> int:
-        chips_by_period: dict[int, list[int]] = {}
-        for chip, image in images.items():
-            chips_by_period.setdefault(self.profile.period(image), []).append(chip)
-        if len(chips_by_period) > 1:
-            rates = ", ".join(
-                f"chip {format_indices(chips)} at {format_rate(self.clocks.main / period)}"
-                for period, chips in chips_by_period.items()
-            )
-            raise InputError(f"the chips run at different rates ({rates}): give one rate for all")
-        return min(chips_by_period)
 
 
 def _several(paths: Iterable[PathLike] | PathLike) -> Iterable[PathLike]:

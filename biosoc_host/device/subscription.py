@@ -1,11 +1,13 @@
 """The queue between a stream and one of its consumers."""
 
 import threading
+import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Self
 
+from biosoc_host.engine.messages import Delivery
 from biosoc_host.model import Block, Event, Setup
 from firmware_protocol.blocks import Gap
 
@@ -16,39 +18,35 @@ _MAX_EVENTS = 10_000
 _FORGOTTEN_SECONDS = 3.0
 
 
-class Delivery(NamedTuple):
-    since: int
-    """Where the previous block ended."""
-    block: Block
-    packets: bytes = b""
-    """The dataport bytes that came with it, if any consumer wants them."""
-
-
 class Subscription:
-    """A bounded queue of blocks from `row` on.
+    """A queue for `seconds` of blocks from `row` on, which was taken with `setup`.
 
-    When a `patient` one is full, the stream waits. Any other drops its oldest blocks, and the consumer finds
-    a gap with the cause `FELL_BEHIND` in their place.
+    When it is full it drops its oldest blocks, and the consumer finds a gap with the cause `FELL_BEHIND` in
+    their place. It calls `leave` when it is closed, and `emptied` whenever the consumer has caught up.
     """
 
     def __init__(
-        self, setup: Setup, row: int, seconds: float, patient: bool, leave: Callable[["Subscription"], None]
+        self,
+        setup: Setup,
+        row: int,
+        seconds: float,
+        leave: Callable[["Subscription"], None],
+        emptied: Callable[[], None] = lambda: None,
     ) -> None:
         self.setup, self.row = setup, row
-        """How the first row was taken, and its number."""
         self.ended = False
         """Whether the stream has ended and `get` has handed over its last block."""
         self._capacity = min(
             seconds * float(setup.rate), MAX_QUEUE_BYTES / _BYTES_PER_SAMPLE / len(setup.channels)
         )
-        self._patient, self._leave = patient, leave
+        self._leave, self._emptied = leave, emptied
         self._queue: deque[Delivery] = deque()
         self._rows = 0
         self._next = row
         self._events: deque[Event] = deque(maxlen=_MAX_EVENTS)
         self._changed = threading.Condition()
         self._open = True
-        self._forgotten = False
+        self._waiting_since = 0.0
         self._error: BaseException | None = None
 
     def __enter__(self) -> Self:
@@ -62,12 +60,15 @@ class Subscription:
             if block := self.get(0.1):
                 yield block
 
+    def begin_at(self, row: int, setup: Setup) -> None:
+        """Correct the first row, before any block is taken."""
+        with self._changed:
+            self.setup, self.row, self._next = setup, row, row
+            while self._queue and self._queue[0].since < row:
+                self._pop()
+
     def get(self, timeout: float) -> Block | None:
         """The next block. None after `timeout` seconds, or once `ended`. Raises what made the stream fail."""
-        delivery = self.get_delivery(timeout)
-        return delivery.block if delivery else None
-
-    def get_delivery(self, timeout: float) -> Delivery | None:
         with self._changed:
             self._changed.wait_for(lambda: self._queue or not self._open, timeout)
             if not self._queue:
@@ -75,9 +76,8 @@ class Subscription:
                 if self._error:
                     raise self._error
                 return None
-            since, block, packets = self._pop()
-            self._forgotten = False
-            self._changed.notify_all()
+            since, block, _ = self._pop()
+            self._waiting_since = time.monotonic()
             if since > self._next or self._events:
                 missed = [
                     Gap(self._next, since - self._next, chip, FELL_BEHIND) for chip in block.setup.chips
@@ -85,44 +85,32 @@ class Subscription:
                 gaps = (*(gap for gap in missed if gap.length), *block.gaps)
                 block = replace(block, gaps=gaps, events=(*self._events, *block.events))
                 self._events.clear()
-            since, self._next = self._next, block.end
-            return Delivery(since, block, packets)
-
-    def _pop(self) -> Delivery:
-        delivery = self._queue.popleft()
-        self._rows -= max(len(delivery.block.samples), 1)
-        return delivery
-
-    def preload(self, deliveries: Iterable[Delivery], events: Iterable[Event]) -> None:
-        """Begin with blocks from the past. They count as room, not as lateness."""
-        self._queue.extend(deliveries)
-        self._events.extend(events)
-        self._rows = sum(max(len(delivery.block.samples), 1) for delivery in self._queue)
-        self._capacity += self._rows
+            self._next = block.end
+        if not self._queue:
+            self._emptied()
+        return block
 
     def put(self, delivery: Delivery) -> None:
+        """Add a block. It never waits."""
         with self._changed:
-            while self._open and self._rows > self._capacity:
-                if self._patient:
-                    self._changed.wait()
-                else:
-                    self._events.extend(self._pop().block.events)
+            while self._rows > self._capacity:
+                self._events.extend(self._pop().block.events)
             if self._open:
+                if not self._queue:
+                    self._waiting_since = time.monotonic()
                 self._queue.append(delivery)
                 self._rows += max(len(delivery.block.samples), 1)
                 self._changed.notify_all()
 
-    def keep_up(self, alone: Callable[[], bool]) -> None:
-        """In simulated time, wait until the consumer has taken what there is.
+    def lags(self, alone: bool) -> bool:
+        """Whether simulated time should wait for the consumer.
 
-        One that seems to have been forgotten is left behind if others are waiting, as it would be in real time.
+        Unless it is `alone`, one that seems to have been forgotten is left behind, as it would be in real time.
         """
-        with self._changed:
-            while self._open and self._queue and not self._forgotten:
-                self._forgotten = not (self._changed.wait(_FORGOTTEN_SECONDS) or self._patient or alone())
+        return bool(self._queue) and (alone or time.monotonic() - self._waiting_since < _FORGOTTEN_SECONDS)
 
     def finish(self, error: BaseException | None = None) -> None:
-        """No more blocks will come. Those in the queue can still be taken."""
+        """No more blocks will come. Those in the queue can still be taken, and then `error` is raised."""
         with self._changed:
             if self._open:
                 self._open, self._error = False, error
@@ -131,3 +119,8 @@ class Subscription:
     def close(self) -> None:
         self.finish()
         self._leave(self)
+
+    def _pop(self) -> Delivery:
+        delivery = self._queue.popleft()
+        self._rows -= max(len(delivery.block.samples), 1)
+        return delivery

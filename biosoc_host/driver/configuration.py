@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from biosoc_host.driver.presets import preset_name
+from biosoc_host.driver.triggers import TriggerSettings
 from biosoc_host.errors import InputError
-from biosoc_host.files import PathLike, read_text
+from biosoc_host.files import PathLike, expanded, read_text
 from firmware_protocol.dataport import CHANNELS, MAX_CHIPS
 from firmware_protocol.quantities import parse_indices
 from firmware_protocol.text import context, parse_toml, shown, table
@@ -17,7 +18,17 @@ from firmware_protocol.text import context, parse_toml, shown, table
 FORMAT_VERSION = 1
 MAX_METADATA = 32 * 1024
 """Bytes of metadata, as JSON."""
-HEADINGS = ("format_version", "preset", "device", "addresses", "profile", "metadata", "chip", "channel")
+HEADINGS = (
+    "format_version",
+    "preset",
+    "device",
+    "addresses",
+    "profile",
+    "metadata",
+    "trigger",
+    "chip",
+    "channel",
+)
 
 
 class Section(NamedTuple):
@@ -44,13 +55,16 @@ class Configuration:
     addresses: tuple[int, ...] | None = None
     profile: Path | None = None
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    triggers: TriggerSettings | None = None
 
     @classmethod
     def load(cls, source: "Configuration | PathLike | None") -> "Configuration":
         """The configuration in a file, or an empty one for None."""
         if source is None or isinstance(source, Configuration):
             return source or cls()
-        return cls.parse(read_text(source, "configuration"), f"configuration {source}", Path(source).parent)
+        return cls.parse(
+            read_text(source, "configuration"), f"configuration {source}", expanded(source).parent
+        )
 
     @classmethod
     def parse(cls, text: str, what: str = "the configuration", folder: Path = Path()) -> Self:
@@ -73,8 +87,9 @@ class Configuration:
                 addresses=parse_indices(top["addresses"], MAX_CHIPS, "chip address")
                 if "addresses" in top
                 else None,
-                profile=folder / str(top["profile"]) if "profile" in top else None,
+                profile=folder / expanded(str(top["profile"])) if "profile" in top else None,
                 metadata=checked_metadata(top.get("metadata", {})),
+                triggers=TriggerSettings.parse(top["trigger"]) if "trigger" in top else None,
             )
 
 

@@ -1,38 +1,54 @@
-"""Rows from a bridge that speaks our link protocol, through resets and pulled cables."""
+"""Rows from a bridge that speaks our link protocol, through resets, pulled cables and sleep.
+
+A chip's rows are accepted only while its registers are known. Any doubt makes it a suspect: its rows are a
+gap until its registers have been read, restored and checked again after a sync.
+"""
 
 import logging
 import math
-import threading
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
 from biosoc_host.driver.bank import Bank, ChipError, Write, read_images
 from biosoc_host.driver.bridge import Arrival, Bridge, NoReplyError
 from biosoc_host.driver.transitions import transition
+from biosoc_host.driver.triggers import TriggerSettings
 from biosoc_host.engine.events import Triggers
-from biosoc_host.engine.source import RETRY_SECONDS, SILENCE_SECONDS, Feed
+from biosoc_host.engine.source import RETRY_SECONDS, SILENCE_SECONDS, UNPLUGGED, Source
+from biosoc_host.engine.states import State, StateMachine
 from biosoc_host.engine.timeline import settling_rows
-from biosoc_host.errors import DeviceError, DisconnectedError
+from biosoc_host.errors import DeviceError
 from biosoc_host.model import Block, Setup
 from firmware_protocol import blocks
 from firmware_protocol.dataport import CHANNELS, PACKET_BYTES
-from firmware_protocol.messages import RECORD_BYTES, Kind, Status
-from firmware_protocol.quantities import format_duration, format_indices
+from firmware_protocol.messages import RECORD_BYTES, Kind
+from firmware_protocol.quantities import format_indices
 from firmware_protocol.stamped import StampedDecoder
 
 log = logging.getLogger(__name__)
 
-UNPLUGGED = "link disconnected"
 POWER_LOST = "bridge lost power; the length is an estimate from the host clock"
-_MEND_SECONDS = 1.0
-"""Between attempts to bring back a chip that did not come back."""
+_RESTORE_SECONDS = 1.0
+"""Between attempts to restore a chip that did not answer."""
+_CLOCK_ERROR, _CLOCK_DRIFT = 0.25, 0.02
+"""Seconds, and seconds per second, by which a bridge that kept counting may differ from the fitted clock."""
+_LONGEST_COMMAND = 10.0
 
 
-class LinkSource(Feed):
-    def __init__(self, bridge: Bridge, bank: Bank, setup: Setup, patience: float) -> None:
-        """Starts the bridge. `patience` is how many seconds it may stay away or silent."""
+class LinkSource(Source):
+    """Starts the bridge's stream. `bank` reaches the registers of the chips in `setup`."""
+
+    def __init__(
+        self,
+        bridge: Bridge,
+        bank: Bank,
+        setup: Setup,
+        triggers: TriggerSettings,
+        reconnect_timeout: float,
+        machine: StateMachine,
+    ) -> None:
         self._bridge, self._bank, self._profile = bridge, bank, setup.profile
         self._period = int(bridge.hello.main_clock / setup.rate)
         formats = [
@@ -41,45 +57,82 @@ class LinkSource(Feed):
             for channel in range(CHANNELS)
         ]
         self._decoder = StampedDecoder(setup.chips, np.array(formats) == "unsigned")
-        self._triggers = Triggers(setup.profile.constants["filter_delay_rows"])
-        self._deciding = threading.Lock()
-        """Held while registers change, so that no row is described before we know how it was taken."""
+        self.trigger_settings = triggers
+        self._triggers = Triggers(
+            setup.profile.constants["filter_delay_rows"], triggers, bridge.port.trigger_names
+        )
         self._decoded: list[blocks.Block] = []
         self._origin = 0
         """The row of the bridge's frame 0."""
         self._suspects: set[int] = set()
         self._absent: set[int] = set()
-        self._mend_after = -math.inf
-        super().__init__(bridge.port, setup, bridge.start(self._period).time, patience)
-        self._check_for_resets = True
+        self._retry_at = -math.inf
+        self._unverified = True
+        """Whether a reset could have gone unnoticed, as it does just before a sync."""
+        self._latency = self._wanted_latency = 0.0
+        super().__init__(bridge.port, setup, self._start_bridge(setup), reconnect_timeout, machine)
 
-    def read(self) -> list[Block]:
-        try:
-            if self.state == "disconnected":
-                self._try_to_return()
-            else:
-                self._bridge.poll()
-                with self._deciding:
-                    self._advance()
-        except DisconnectedError as error:
-            self._lose_link(error)
-        with self._deciding:
-            decoded, self._decoded = self._decoded, []
-            return [block for rows in decoded for block in self.timeline.describe(rows)]
+    def write(self, writes: Sequence[Write]) -> None:
+        """Change registers in mid-stream, and note from which row on they hold."""
+        setup = self.timeline.after(writes)
+        if self.machine.state is State.DISCONNECTED:
+            raise DeviceError("the bridge is disconnected, so nothing was changed: try again when it is back")
+        self._verify_registers()
+        first_row = self._next_row()
+        with self._suspected_on_failure({chip for chip, _, _ in writes}):
+            self._bank.write(writes)
+            self.timeline.change(setup, writes, first_row, self._next_row())
+        # A self-clearing bit may be the chip's reset.
+        self._unverified |= any(self._profile.triggers(address, value) for _, address, value in writes)
 
-    def _advance(self) -> None:
+    def set_latency(self, seconds: float) -> None:
+        self._wanted_latency = seconds
+
+    def close(self) -> None:
         try:
-            if self._mend_is_due():
-                self._mend()
-            if self._check_for_resets:
-                self._distrust(self._reset_chips())
-                self._check_for_resets = False
-        except NoReplyError:  # The silence is reported, and all of this is tried again.
-            self._listened += SILENCE_SECONDS
-        arrivals = self._bridge.take()
-        self._decode(arrivals)
-        if not arrivals and self._is_silent(self._bridge.read_up_to):
-            self._probe()
+            if self.machine.state is State.STREAMING:
+                self._bridge.stop()
+        except DeviceError as error:  # The next stream, or the next connection, stops it.
+            log.info("the bridge could not be told to stop: %s", error)
+        self._bridge.stream = 0
+
+    def _start_bridge(self, setup: Setup) -> float:
+        return self._bridge.start(self._period, chips=len(setup.chips)).time
+
+    def _receive(self, timeout: float) -> None:
+        self._maintain()
+        self._bridge.poll(timeout)
+        self.now()
+        if self._paused:
+            self._maintain()
+        if arrivals := self._bridge.take():
+            self._decode(arrivals)
+        elif self._is_silent(self._bridge.read_up_to) and self._bridge.read_up_to >= self._retry_at:
+            # A bridge that was reset by itself stays on the bus, but has forgotten the stream.
+            self._paused, self._retry_at = True, self.port.clock() + SILENCE_SECONDS
+
+    def _maintain(self) -> None:
+        """Send the commands that are due. Those that get no answer are sent again later."""
+        try:
+            self._verify_registers()
+            if self._paused:
+                self._paused = False
+                if not self._kept_counting():
+                    self._resume()
+            if self._latency != self._wanted_latency:
+                self._bridge.set_flush(self._wanted_latency)
+                self._latency = self._wanted_latency
+            in_doubt = self._suspects or self._decoder.out_of_step or self._absent
+            if in_doubt and self._bridge.read_up_to >= self._retry_at:
+                self._restore_chips()
+            self._verify_registers()
+        except NoReplyError:
+            self._count_wait(self.now(), _LONGEST_COMMAND)
+            self._retry_at = self.port.clock() + RETRY_SECONDS
+
+    def _take_blocks(self) -> list[Block]:
+        decoded, self._decoded = self._decoded, []
+        return [block for rows in decoded for block in self.timeline.describe(rows)]
 
     def _decode(self, arrivals: Sequence[Arrival]) -> None:
         batch: list[Arrival] = []
@@ -88,170 +141,153 @@ class LinkSource(Feed):
                 self.events.extend(self._triggers.parse(arrival))
                 continue
             if arrival.after_loss:
-                self._feed(batch)
+                self._decode_batch(batch)
                 batch = []
             batch.append(arrival)
             self._hear(self._origin + arrival.status.frame, arrival.time)
             self.events.extend(self._triggers.check(arrival))
-        self._feed(batch)
-        self._tell(self._decoder.diagnoses)
-        self._watch_chips()
-
-    def _feed(self, batch: Sequence[Arrival]) -> None:
-        if not batch:
-            return
-        self._decoded += self._decoder.feed(
-            [(arrival.status, arrival.body) for arrival in batch], batch[0].after_loss
-        )
-        self.fifo_peak = batch[-1].status.high_water / max(self._bridge.hello.fifo_bytes, 1)
-        if self.packets is not None:
-            records = np.frombuffer(b"".join(arrival.body for arrival in batch), np.uint8).reshape(
-                -1, RECORD_BYTES
-            )
-            self.packets.append(records[:, -PACKET_BYTES:].tobytes())
-
-    def _watch_chips(self) -> None:
+        self._decode_batch(batch)
+        self._log_once(self._decoder.diagnoses)
         absent = self._decoder.absent
         if gone := absent - self._absent:
             log.warning("chip %s has fallen silent", format_indices(gone))
         self._absent = absent
 
-    def write(self, writes: Sequence[Write]) -> None:
-        """Change registers in mid-stream, from any thread."""
-        with self._deciding:
-            setup = self.timeline.after(writes)
-            first_row = self._row_now() + 1
-            try:
-                self._bank.write(writes)
-                last_row = self._row_now() + 1
-            except BaseException:
-                # Nobody knows what these chips hold now. They count as lost until their registers are put back.
-                self._distrust({chip for chip, _, _ in writes})
-                raise
-            self.timeline.change(setup, writes, first_row, last_row)
+    def _decode_batch(self, batch: Sequence[Arrival]) -> None:
+        if not batch:
+            return
+        frames = [(arrival.status, arrival.body) for arrival in batch]
+        self._decoded += self._decoder.feed(frames, batch[0].after_loss)
+        self.fifo_peak = batch[-1].status.high_water / max(self._bridge.hello.fifo_bytes, 1)
+        if self.packets is not None:
+            records = np.frombuffer(b"".join(arrival.body for arrival in batch), np.uint8)
+            self.packets.append(records.reshape(-1, RECORD_BYTES)[:, -PACKET_BYTES:].tobytes())
 
-    def _row_now(self) -> int:
-        return self._origin + self._bridge.status().frame
+    def _decode_rest(self) -> None:
+        if self._unverified:
+            self._suspect(self._decoder.chips)
+        self._decode(self._bridge.take())
 
-    def _distrust(self, chips: set[int]) -> None:
-        for chip in chips & set(self._decoder.chips):
+    def _next_row(self) -> int:
+        """The first row that has not begun yet."""
+        status = self._bridge.status()
+        counted = self._origin + status.frame + 1 if status.stream == self._bridge.stream != 0 else 0
+        return max(counted, self._decoder.row)
+
+    def _suspect(self, chips: Iterable[int]) -> None:
+        for chip in set(chips) & set(self._decoder.chips):
             self._decoder.exclude(chip)
             self._suspects.add(chip)
 
-    def _reset_chips(self) -> set[int]:
-        """A sync hides a reset that came just before it. One register that a reset would change gives it away."""
-        expected, after_reset = self.timeline.latest.registers, self._profile.reset_registers()
-        found = set()
-        for chip in self._decoder.chips:
-            telling = [
-                address for address, value in enumerate(after_reset) if expected[chip][address] != value
-            ]
-            with suppress(ChipError):
-                if telling and self._bank.read([(chip, telling[0])]) != [expected[chip][telling[0]]]:
-                    found.add(chip)
-        return found
+    @contextmanager
+    def _suspected_on_failure(self, chips: Iterable[int]) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self._suspect(chips)
+            raise
 
-    def _mend_is_due(self) -> bool:
-        waited = self._bridge.read_up_to >= self._mend_after
-        return waited and bool(self._suspects or self._decoder.astray or self._absent)
+    def _verify_registers(self) -> None:
+        """A reset shows in a chip's counter, unless a sync follows at once. Then only the registers show it."""
+        if not self._unverified:
+            return
+        after_reset, self._unverified = self._profile.reset_registers(), False
+        with self._suspected_on_failure(self._decoder.chips):
+            for chip in set(self._decoder.chips) - self._suspects:
+                expected = self.timeline.latest.registers[chip]
+                addresses = self._profile.differences(expected, after_reset)
+                found = bytearray(expected)
+                try:
+                    values = self._bank.read([(chip, address) for address in addresses])
+                except ChipError:
+                    self._suspect([chip])
+                    continue
+                for address, value in zip(addresses, values, strict=True):
+                    found[address] = value
+                if self._profile.differences(expected, found):
+                    self._suspect([chip])
 
-    def _mend(self) -> None:
+    def _restore_chips(self) -> None:
         """Put back the registers of chips that lost them, and bring those chips into step."""
-        self._distrust(self._decoder.astray)
-        sound = self._restore(self._suspects | self._absent)
-        if mended := sound & self._suspects:
-            self._check_for_resets = True
-            row = self._origin + self._bridge.sync().sync
-            self._readmit(mended, row)
-            log.warning(
-                "chip %s is back in step, with its settings, after row %d", format_indices(mended), row
-            )
-        self._mend_after = self.port.clock() + (RETRY_SECONDS if mended else _MEND_SECONDS)
+        self._suspect(self._decoder.out_of_step)
+        if restored := self._restore_registers(self._suspects | self._absent) & self._suspects:
+            self._unverified = True
+            with self._suspected_on_failure(self._decoder.chips):
+                row = self._origin + self._bridge.sync().sync
+            self._readmit(restored, row)
+            chips = format_indices(restored)
+            log.warning("chip %s is back in step, with its settings, after row %d", chips, row)
+        self._retry_at = self.port.clock() + (RETRY_SECONDS if restored else _RESTORE_SECONDS)
 
     def _readmit(self, chips: set[int], row: int) -> None:
         for chip in chips:
             self._decoder.readmit(chip, row + settling_rows(self.timeline.latest))
         self._suspects -= chips
 
-    def _restore(self, chips: set[int]) -> set[int]:
-        """Returns the chips that hold the right registers afterwards. One that did not before is suspect."""
+    def _restore_registers(self, chips: set[int]) -> set[int]:
+        """Returns the chips that hold the right registers afterwards. One that did not before is a suspect."""
         sound = set()
         for chip in sorted(chips):
-            with suppress(ChipError):
+            try:
                 found = read_images(self._bank, [chip])[chip]
                 if writes := transition(self._profile, chip, found, self.timeline.latest.registers[chip]):
                     log.warning("chip %d has lost its settings, as in a reset: restoring them", chip)
-                    self._distrust({chip})
+                    self._suspect([chip])
                     self._bank.write(writes)
-                    row = max(self._row_now() if self._bridge.stream else 0, self._decoder.row)
+                    row = self._next_row()
                     self.timeline.change(self.timeline.latest, writes, row, row)
                 sound.add(chip)
+            except ChipError as error:  # Its rows are a gap meanwhile.
+                if chip in self._suspects:
+                    self._log_once([f"the settings of chip {chip} cannot be restored yet: {error}"])
         return sound
 
-    def _probe(self) -> None:
-        """A bridge that was reset by itself stays on the bus, but has forgotten the stream."""
-        if self._bridge.read_up_to >= self._mend_after:
-            with suppress(NoReplyError):
-                if self._bridge.status().stream != self._bridge.stream or not self._bridge.stream:
-                    self._resume()
-            self._mend_after = self.port.clock() + SILENCE_SECONDS
-
-    def _lose_link(self, error: DisconnectedError) -> None:
-        if self.state != "disconnected":
-            with self._deciding:
-                self._decode(self._bridge.take())
-            self.state, self._lost = "disconnected", (self.port.clock(), error)
-            if self._patience and self.port.can_reopen:
-                limit = "" if math.isinf(self._patience) else f" for up to {format_duration(self._patience)}"
-                log.warning(
-                    "the bridge is disconnected after row %d, waiting%s: %s", self._decoder.row, limit, error
-                )
-
-    def _try_to_return(self) -> None:
-        self._wait_to_retry()
-        with suppress(NoReplyError), self._deciding:
+    def _reconnect(self) -> None:
+        try:
             self._bridge.reopen()
             self._resume()
+        except NoReplyError as error:
+            self._log_once([f"the bridge is attached, but not ready: {error}"])
 
     def _resume(self) -> None:
-        hello, status = self._bridge.greet()
-        if hello != self._bridge.hello:
+        """Go on after an outage, with the bridge's own count of rows if it kept that."""
+        if self._bridge.greet()[0] != self._bridge.hello:
             raise DeviceError(
                 "a bridge with other clocks or another FIFO has come back: start a new recording"
             )
-        kept_count = self._is_ours(status)
-        if not kept_count:
-            self._bridge.stop()
         chips = set(self._decoder.chips)
-        sound = self._restore(chips)
-        self._distrust(chips - sound)
-        if kept_count:
-            self._decoded += self._decoder.skip_to(self._row_now() + 1, UNPLUGGED)
-        else:
-            self._start_anew(sound)
+        with self._suspected_on_failure(chips):
+            if not (kept_counting := self._kept_counting()):
+                self._bridge.stop()
+            sound = self._restore_registers(chips)
+            self._suspect(chips - sound)
+            if kept_counting:
+                self._decoded += self._decoder.skip_to(self._next_row(), UNPLUGGED)
+            else:
+                self._restart(sound)
+        self._paused = False
         self._expect_data(self.port.clock())
-        log.warning(
-            "the bridge is back and its registers are verified; carrying on from row %d", self._decoder.row
+        row = self._decoder.row
+        log.warning("the bridge is back and its registers are verified; carrying on from row %d", row)
+
+    def _kept_counting(self) -> bool:
+        """Whether the bridge still counts our stream's frames, and never stopped."""
+        asked = self.now()
+        status = self._bridge.status()
+        answered = self.now()
+        counted = self.fit.time_at(self._origin + status.frame)
+        tolerance = _CLOCK_ERROR + self.fit.line.slope + _CLOCK_DRIFT * (answered - self._heard)
+        return (
+            status.stream == self._bridge.stream != 0 and asked - tolerance < counted < answered + tolerance
         )
 
-    def _is_ours(self, status: Status) -> bool:
-        """Whether it is still counting our stream's frames."""
-        error = self.fit.time_at(self._origin + status.frame) - self.port.clock()
-        plausible = abs(error) < 2 + 0.02 * (self.port.clock() - self._heard)
-        return status.stream == self._bridge.stream != 0 and plausible
-
-    def _start_anew(self, sound: set[int]) -> None:
-        started = self._bridge.start(self._period).time
+    def _restart(self, sound: set[int]) -> None:
+        started = self._start_bridge(self.timeline.latest)
+        self._unverified = True
+        self.now()
         self._origin = max(round(self.fit.row_at(started)), self._decoder.row + 1)
         self._decoded += self._decoder.skip_to(self._origin + settling_rows(self.timeline.latest), POWER_LOST)
         self._decoder.restart(self._origin)
         self._triggers.restart(self._origin)
         self.fit.restart(self._origin, started)
         self._readmit(sound, self._origin)
-        self._check_for_resets = True
-
-    def close(self) -> None:
-        if self.state == "streaming":
-            with suppress(DeviceError):
-                self._bridge.stop()
-        self._bridge.stream = 0

@@ -3,13 +3,13 @@
 import logging
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 
 from biosoc_host.captures.declared import DeclaredSettings
 from biosoc_host.captures.forms import HEAD_BYTES, Unswapper, survey
-from biosoc_host.engine.source import SILENCE_SECONDS, Feed
-from biosoc_host.errors import DeviceError, DisconnectedError, InputError
+from biosoc_host.engine.source import SILENCE_SECONDS, Source
+from biosoc_host.engine.states import StateMachine
+from biosoc_host.errors import DeviceError, InputError
 from biosoc_host.model import Block
 from biosoc_host.transport.port import Port
 from firmware_protocol import Decoder, Gap, blocks
@@ -35,15 +35,18 @@ _RATE_CHECK_SECONDS = 3.0
 _RATE_TOLERANCE = 0.1
 
 
-class ListenSource(Feed):
-    def __init__(self, port: Port, statement: DeclaredSettings, patience: float) -> None:
-        """Listens until the chips are known. `patience` is how many seconds the board may stay away or silent."""
+class ListenSource(Source):
+    """Listens until the chips are known, and takes them to be set as `declared`."""
+
+    def __init__(
+        self, port: Port, declared: DeclaredSettings, reconnect_timeout: float, machine: StateMachine
+    ) -> None:
         self._early, self._early_time = _first_bytes(port)
         try:
             found = survey(self._early, port.name)
         except InputError as error:
             raise DeviceError(f"{error}; a bridge with our link protocol needs no --listen") from None
-        self.setup = statement.setup(found.chips, port.name, port.emulated)
+        self.setup = declared.setup(found.chips, port.name, port.emulated)
         self._rate, self._known = float(self.setup.rate), set(found.chips)
         self._swapped = found.swapped
         self._begin_decoding()
@@ -54,30 +57,41 @@ class ListenSource(Feed):
         self._first_heard: tuple[int, float] | None = None
         self._rate_is_wrong = self._rate_is_checked = False
         self._stale_until = -math.inf
-        super().__init__(port, self.setup, self._early_time - found.rows / self._rate, patience)
+        self._blocks: list[Block] = []
+        started = self._early_time - found.rows / self._rate
+        super().__init__(port, self.setup, started, reconnect_timeout, machine)
 
     def _begin_decoding(self) -> None:
         self._decoder = Decoder(self.setup.chips, self.setup.unsigned)
         self._unswapper = Unswapper() if self._swapped else None
 
-    def read(self) -> list[Block]:
+    def set_latency(self, seconds: float) -> None:
+        """The port stays quick, since only the times of arrival place the rows."""
+
+    def close(self) -> None:
+        """There is nothing to stop."""
+
+    def _receive(self, timeout: float) -> None:
         if self._early:
             early, self._early = self._early, b""
-            return self._decode(early, self._early_time)
-        if self.state == "disconnected":
-            self._try_to_return()
-            return []
-        try:
-            data = self.port.read(_READ_SECONDS)
-        except DisconnectedError as error:
-            return self._lose_link(error)
+            self._blocks += self._decode(early, self._early_time)
+            return
+        data = self.port.read(min(timeout, _READ_SECONDS))
+        self.now()
+        if self._paused:
+            self._decode_rest()
+            self._start_again()
         now = self.port.arrival()
         if data and self._stale_until == math.inf:
             self._stale_until = now + _STALE_SECONDS
         decoded = self._decode(data, now) if data and now > self._stale_until else []
+        self._blocks += decoded
         if not decoded:
             self._is_silent(now)
-        return decoded
+
+    def _take_blocks(self) -> list[Block]:
+        taken, self._blocks = self._blocks, []
+        return taken
 
     def _decode(self, data: bytes, now: float) -> list[Block]:
         data = self._unswapper.feed(data) if self._unswapper else data
@@ -88,7 +102,7 @@ class ListenSource(Feed):
         placed = list(self._place(decoded, now))
         self._check_rate(now)
         self._hear(self._row, now)
-        self._tell(self._decoder.diagnoses)
+        self._log_once(self._decoder.diagnoses)
         if late := set(self._decoder.other_chips) - self._known:
             self._known |= late
             log.warning(
@@ -145,25 +159,20 @@ class ListenSource(Feed):
                     format_rate(self._rate),
                 )
 
-    def _lose_link(self, error: DisconnectedError) -> list[Block]:
-        rest = self._decoder.flush() if self._origin is not None else []
-        placed = list(self._place(rest, self._heard)) if rest else []
-        self.state, self._lost = "disconnected", (self.port.clock(), error)
-        if self._patience and self.port.can_reopen:
-            log.warning("the board is disconnected after row %d, waiting: %s", self._row, error)
-        return placed
+    def _decode_rest(self) -> None:
+        if self._origin is not None and (rest := self._decoder.flush()):
+            self._blocks += self._place(rest, self._heard)
 
-    def _try_to_return(self) -> None:
-        self._wait_to_retry()
-        with suppress(DisconnectedError):
-            self.port.reopen()
-            self._begin_decoding()
-            self._origin, self._first_heard, self._stale_until = None, None, math.inf
-            self._expect_data(self.port.clock())
-            log.warning("the board is back; its settings cannot be checked, and are taken to be the same")
+    def _reconnect(self) -> None:
+        self.port.reopen()
+        self._start_again()
+        log.warning("the board is back; its settings cannot be checked, and are taken to be the same")
 
-    def close(self) -> None:
-        """There is nothing to stop."""
+    def _start_again(self) -> None:
+        self._begin_decoding()
+        self._origin, self._first_heard, self._stale_until = None, None, math.inf
+        self._paused = False
+        self._expect_data(self.port.clock())
 
 
 def _first_bytes(port: Port) -> tuple[bytes, float]:

@@ -1,13 +1,15 @@
 """What to record, checked before anything is started."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from biosoc_host.captures.notes import notes_path
+from biosoc_host.driver.configuration import checked_metadata
 from biosoc_host.errors import InputError
-from biosoc_host.files import PathLike, check_new
+from biosoc_host.files import PathLike, absolute, check_new
 from biosoc_host.storage.split import Split
 from firmware_protocol.quantities import parse_duration
 
@@ -16,6 +18,8 @@ MAX_SECONDS = 10 * 365 * 86400
 
 @dataclass(frozen=True)
 class RecordingRequest:
+    """The arguments of `Device.start_recording`, with absolute paths and times in seconds."""
+
     path: Path
     duration: float | None = None
     overwrite: bool = False
@@ -25,37 +29,43 @@ class RecordingRequest:
     pre_trigger: float = 0.0
     from_row: int | None = None
     """The row that counts as the start, if it is not the next one. It must be within the stream's history."""
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+    resume: bool = False
+    """Whether an interrupted recording at `path` goes on. `duration` is then what is left of it."""
 
     @classmethod
     def of(
         cls,
         path: PathLike,
-        duration: float | str | None,
-        overwrite: bool,
-        split: str | Split | None,
-        raw: PathLike | None,
-        on_trigger: int | None,
-        pre_trigger: float | str,
+        duration: float | str | None = None,
+        overwrite: bool = False,
+        split: str | Split | None = None,
+        raw: PathLike | None = None,
+        on_trigger: int | None = None,
+        pre_trigger: float | str = 0.0,
+        metadata: Mapping[str, Any] | None = None,
     ) -> Self:
-        order = cls(
-            path=check_new(path, overwrite),
+        """Parse and check them. Nothing is created yet."""
+        request = cls(
+            path=absolute(check_new(path, overwrite)),
             duration=None if duration is None else parse_duration(duration),
             overwrite=overwrite,
             split=split if split is None or isinstance(split, Split) else Split.parse(split),
-            raw=None if raw is None else check_new(raw, overwrite),
+            raw=None if raw is None else absolute(check_new(raw, overwrite)),
             on_trigger=on_trigger,
             pre_trigger=parse_duration(pre_trigger),
+            metadata=checked_metadata(metadata or {}),
         )
-        if order.raw and order.path.resolve() in (
-            order.raw.resolve(),
-            check_new(notes_path(order.raw), overwrite).resolve(),
+        if request.raw and request.path.resolve() in (
+            request.raw.resolve(),
+            check_new(notes_path(request.raw), overwrite).resolve(),
         ):
             raise InputError(
                 f"the recording and the raw capture cannot both be {path}: give each its own name"
             )
-        if order.raw and (on_trigger is not None or order.pre_trigger):
+        if request.raw and (on_trigger is not None or request.pre_trigger):
             raise InputError("a raw capture has no history to begin from: leave out either it or the trigger")
-        return order
+        return request
 
 
 def rows_in(duration: float | None, rate: float) -> float:

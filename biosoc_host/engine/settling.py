@@ -8,10 +8,10 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
 from itertools import chain, compress, islice
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from biosoc_host.driver.chipset import Chipset
 from biosoc_host.engine.watching import GLIMPSE, Floats, Glimpse, Mask, Place, Watch
 from biosoc_host.errors import BiosocError
 from biosoc_host.model import Block
@@ -19,9 +19,6 @@ from firmware_protocol.blocks import MISSING
 from firmware_protocol.circuit import Dac, amplifier_range
 from firmware_protocol.dataport import CHANNELS, MAX_CHIPS, ramp
 from firmware_protocol.quantities import format_indices
-
-if TYPE_CHECKING:
-    from biosoc_host.device.device import Device
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +47,8 @@ _TOUCHED = ("gain", "integrator_time", "block_enable", "dac_source", "dac_value"
 
 
 def settle(
-    device: "Device",
+    chips: Chipset,
+    clock: Callable[[], float],
     channels: Sequence[Place],
     capture: Callable[[], AbstractContextManager[Iterator[Block]]],
 ) -> None:
@@ -59,16 +57,18 @@ def settle(
     `capture` gives the blocks of a throw-away stream. Only `dac_value` stays changed, and after a failure
     not even that.
     """
-    before = {name: device.get(name, channels) for name in _TOUCHED}
+    before = {name: chips.get(name, channels) for name in _TOUCHED}
     try:
         with capture() as blocks:
             first = list(islice((block for block in blocks if block.end > RAMP_ROWS), 1))
             if not any(map(_is_test_pattern, first)):
                 settings = {name: np.array(list(values.values())) for name, values in before.items()}
-                _Settling(device, channels, Watch(device, channels, chain(first, blocks)), settings).run()
+                _Settling(
+                    chips, channels, Watch(chips, clock, channels, chain(first, blocks)), settings
+                ).run()
     except BaseException:
         with suppress(BiosocError):
-            device.apply({place: {name: before[name][place] for name in _TOUCHED} for place in channels})
+            chips.apply({place: {name: before[name][place] for name in _TOUCHED} for place in channels})
         raise
 
 
@@ -82,13 +82,13 @@ def _is_test_pattern(block: Block) -> bool:
 
 class _Settling:
     def __init__(
-        self, device: "Device", channels: Sequence[Place], watch: Watch, before: dict[str, np.ndarray]
+        self, chips: Chipset, channels: Sequence[Place], watch: Watch, before: dict[str, np.ndarray]
     ) -> None:
-        self._profile, self._channels, self._watch, self._before = device.profile, channels, watch, before
-        self._dac = Dac.of(device.profile)
+        self._profile, self._channels, self._watch, self._before = chips.profile, channels, watch, before
+        self._dac = Dac.of(chips.profile)
         self._codes = before["dac_value"].copy()
-        self._lowest_gain = int(device.profile.fields["gain"].values[0])
-        self._full_scale = device.profile.constants["full_scale"]
+        self._lowest_gain = int(chips.profile.fields["gain"].values[0])
+        self._full_scale = chips.profile.constants["full_scale"]
 
     def run(self) -> None:
         level, swing = self._level(self._before["gain"], np.ones(len(self._channels), bool))

@@ -60,10 +60,11 @@ class Timeline:
             {chip: bytearray(image) for chip, image in self.latest.registers.items()},
         )
         for chip, address, value in writes:
-            images[chip][address] = value
+            held = profile.held[address]
+            images[chip][address] = images[chip][address] & ~held | value & held
         for chip, old in self.latest.registers.items():
             for field, channel in profile.places() if images[chip] != old else ():
-                if field.name in _FIXED and field.code(old, channel) != field.code(images[chip], channel):
+                if field.name in _FIXED and field.read(old, channel) != field.read(images[chip], channel):
                     raise StreamingError(
                         f"the {_FIXED[field.name]} cannot change while recording or streaming "
                         f"({field.name} of chip {chip}): stop first"

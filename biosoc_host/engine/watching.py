@@ -1,18 +1,16 @@
 """Changing some channels' settings during a stream, and seeing what they then do."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from biosoc_host.driver.chipset import Chipset
 from biosoc_host.driver.settings import Values
 from biosoc_host.errors import DeviceError
 from biosoc_host.model import Block, Setup
-
-if TYPE_CHECKING:
-    from biosoc_host.device.device import Device
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -38,15 +36,17 @@ class Glimpse(NamedTuple):
 class Watch:
     """Arrays have one value for each of `channels`. Time passes by rows, so it can be an emulator's."""
 
-    def __init__(self, device: "Device", channels: Sequence[Place], blocks: Iterator[Block]) -> None:
-        self._device, self._channels, self._blocks = device, channels, blocks
+    def __init__(
+        self, chips: Chipset, clock: Callable[[], float], channels: Sequence[Place], blocks: Iterator[Block]
+    ) -> None:
+        self._chips, self._clock, self._channels, self._blocks = chips, clock, channels, blocks
         self._block = self._next()
         self._rate = self._block.sample_rate
         columns = {(each.chip, each.channel): column for column, each in enumerate(self._block.channels)}
         self._columns = [columns[place] for place in channels]
 
     def set(self, where: Mask, **settings: ArrayLike) -> None:
-        """Change settings, each given for all channels or for each, and pass over the rows from before."""
+        """Change settings, each given for all channels or for each, and skip the rows from before."""
         self.wait(self.begin(where, **settings))
 
     def begin(self, where: Mask, **settings: ArrayLike) -> float:
@@ -56,15 +56,13 @@ class Watch:
             self._channels[i]: {name: values[name][i] for name in values}
             for i in np.flatnonzero(where).tolist()
         }
-        began = self._device.clock()
-        self._device.apply(wanted)
-        writing = self._device.clock() - began
+        began = self._clock()
+        self._chips.apply(wanted)
+        writing = self._clock() - began
         seen, last_row = None, self._block.row + _LONGEST_BACKLOG * self._rate
         while self._block.setup is seen or not _in_force(wanted, seen := self._block.setup):
             if self._block.row > last_row:
-                raise DeviceError(
-                    "a reset or another thread changed the settings while the offsets settled: try again"
-                )
+                raise DeviceError("a reset changed the settings while the offsets settled: try again")
             self._block = self._next()
         return writing
 

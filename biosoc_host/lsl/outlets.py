@@ -5,8 +5,8 @@ import logging
 import socket
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -39,15 +39,18 @@ def require_lsl() -> None:
 
 
 @contextmanager
-def publish(stream: Stream, suffix: str = "") -> Iterator[None]:
-    """Offer the stream as biosoc-HOST`suffix`, and its events beside it. No inlet can hold the stream up."""
+def publish(stream: Stream, suffix: str = "") -> Iterator[Callable[[], str | None]]:
+    """Offer the stream as biosoc-HOST`suffix`, and its events beside it. No inlet can hold the stream up.
+
+    Yields a function that says how the outlets have failed, if they have.
+    """
     require_lsl()
     with stream.subscribe() as queue:
         outlets = _Outlets(stream, f"biosoc-{socket.gethostname()}{suffix}")
         thread = threading.Thread(target=outlets.carry, args=[queue], name="biosoc lsl", daemon=True)
         thread.start()
         try:
-            yield
+            yield lambda: outlets.failure
         finally:
             queue.finish()
             thread.join()
@@ -106,14 +109,20 @@ class _Outlets:
                 "liblsl could not open an outlet: check its lsl_api.cfg, and the firewall"
             ) from None
         self._stream = stream
+        self.failure: str | None = None
         self._offset = clocks.offset(stream.clock, pylsl.local_clock)
         self._stamps = Stamps(rate)
         log.info("publishing %s and %s-markers on LSL", name, name)
 
     def carry(self, queue: Subscription) -> None:
-        with queue, suppress(BiosocError):  # the stream's owner reports why it failed
-            for block in queue:
-                self._push(block)
+        try:
+            with queue:
+                for block in queue:
+                    self._push(block)
+        except Exception as error:
+            if error is not self._stream.error:  # The stream's owner reports that one.
+                self.failure = f"the LSL outlets have failed: {error!r}"
+                log.exception("%s", self.failure)
 
     def close(self) -> None:
         if any(outlet.have_consumers() for outlet in self._outlets):

@@ -56,7 +56,7 @@ def test_a_generator_that_will_not_switch_off_costs_a_warning_and_not_the_result
 def test_a_running_stream_is_not_disturbed():
     with emulator() as device:
         device.configure("ecg")
-        with device.acquire(), pytest.raises(biosoc.InputError, match="stop the recording"):
+        with device.joined(), pytest.raises(biosoc.InputError, match="stop the recording"):
             biosoc.calibrate_cmrr(device)
 
 

@@ -19,7 +19,7 @@ def test_markers_land_within_2_ms_after_an_hour_of_100_ppm_drift(tmp_path, cli):
             for block in device.stream(duration=3590):
                 if block.end // 60_000 > len(errors):
                     at = device.clock() - 0.25
-                    true_row = (at - device.port.emulator.bridge.started) * 1000 * 1.0001 + 1.5
+                    true_row = (at - device._engine.port.emulator.bridge.started) * 1000 * 1.0001 + 1.5
                     errors.append(device.mark("minute", at).row - true_row)
             recorder.wait()
     assert len(errors) >= 58

@@ -129,7 +129,7 @@ def test_the_wait_is_bounded_and_keeps_what_there_was(tmp_path, keys, sentence):
     with biosoc.connect(f"{RAMP},{keys}", reconnect=5) as device:
         with pytest.raises(biosoc.DeviceError, match=sentence):
             device.record(tmp_path / "r.h5", 60)
-        assert device.clock() - device.port.emulator.bridge.started < 15
+        assert device.clock() - device._engine.port.emulator.bridge.started < 15
     samples, _, expected = read_with_exact_gaps(tmp_path / "r.h5")
     assert len(samples) == pytest.approx(500, abs=50)
     assert MISSING not in samples

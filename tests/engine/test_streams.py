@@ -9,7 +9,8 @@ import pytest
 import biosoc_host as biosoc
 from biosoc_host.addresses import open_port
 from biosoc_host.device.iteration import blocks_of
-from biosoc_host.device.subscription import FELL_BEHIND, Delivery, Subscription
+from biosoc_host.device.subscription import FELL_BEHIND, Subscription
+from biosoc_host.engine.messages import Delivery
 from biosoc_host.model import Channel, Event, Setup
 from firmware_protocol.profile import default_profile
 from tests.ramps import MISSING, check_ramp, ramp
@@ -105,7 +106,7 @@ def test_leaving_the_loop_ends_the_stream():
 
 def test_a_consumer_that_falls_behind_is_told_what_it_missed():
     setup = Setup(Fraction(100), (Channel("a", 4, 0, "ecg", 1.0),), default_profile(), {}, "test", True)
-    queue = Subscription(setup, 0, seconds=1, patient=False, leave=lambda _: None)
+    queue = Subscription(setup, 0, seconds=1, leave=lambda _: None)
     for row in range(0, 500, 50):
         samples = np.full((50, 1), row, np.int32)
         block = biosoc.Block(row, samples, samples.astype(np.uint16), (), setup, (Event(row, "x", "marker"),))

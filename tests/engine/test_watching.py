@@ -29,7 +29,7 @@ def blocks(device):
 
 
 def test_a_glimpse_shows_exactly_the_next_rows_of_the_chosen_channels(device, blocks):
-    watch = Watch(device, PLACES, blocks)
+    watch = Watch(device, device.clock, PLACES, blocks)
     watch.wait(0.25)
     for first_row in (250, 350):
         glimpse = watch.glimpse()
@@ -39,7 +39,7 @@ def test_a_glimpse_shows_exactly_the_next_rows_of_the_chosen_channels(device, bl
 
 
 def test_after_a_change_no_row_from_before_it_is_seen(device, blocks):
-    watch = Watch(device, PLACES, blocks)
+    watch = Watch(device, device.clock, PLACES, blocks)
     watch.set(np.array([False, True]), gain=[20, 320])
     np.testing.assert_allclose(watch.glimpse().level / VOLTS_PER_COUNT / -(2**19), [0.9, 0.25], rtol=0.1)
     assert (device.chips[1].channels[3].gain, device.chips[0].channels[2].gain) == (80, 320)
@@ -48,10 +48,10 @@ def test_after_a_change_no_row_from_before_it_is_seen(device, blocks):
 def test_a_channel_without_samples_has_no_figures(device, blocks):
     second_chip = np.arange(20) >= 10
     damaged = (replace(block, samples=np.where(second_chip, MISSING, block.samples)) for block in blocks)
-    for figure in Watch(device, PLACES, damaged).glimpse():
+    for figure in Watch(device, device.clock, PLACES, damaged).glimpse():
         assert np.isnan(figure).tolist() == [True, False]
 
 
 def test_a_stream_that_ends_is_reported(device, blocks):
     with pytest.raises(biosoc.DeviceError, match="stream ended"):
-        Watch(device, PLACES, islice(blocks, 1)).wait(1000)
+        Watch(device, device.clock, PLACES, islice(blocks, 1)).wait(1000)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import biosoc_host as biosoc
+from biosoc_host.driver.bridge import Bridge
 from tools.gateware.simulation.port import SCALED, SimulatedPort
 
 CHIPS = (2, 9)
@@ -43,7 +44,8 @@ def session(tmp_path_factory):
         read_back = device.chips[9].channels[3].gain, device.chips[2].registers[0x03]
         device.configure(reduction=1)
         device.record(path, duration=ROWS / RATE)
-        found, dropped = list(device.chips), device.bridge.status().dropped
+        found = list(device.chips)
+    dropped = Bridge(port).status().dropped
     with h5py.File(path) as file:
         stored = {name: file[name][:] for name in ("samples", "dac", "gaps", "events", "channels")}
         attributes = dict(file.attrs)

@@ -91,8 +91,8 @@ class Api:
             parse_duration(body.values[key]) if key in body else None for key in ("duration", "pre_trigger")
         ]
         self._starts.spend()
-        take = await _in(self._for_files, self._station.start_recording, name, *times)
-        return web.json_response(take.describe(), status=201)
+        job = await _in(self._for_files, self._station.start_recording, name, *times)
+        return web.json_response(job.describe(), status=201)
 
     async def stop_recording(self, request: web.Request) -> web.Response:
         await _body(request, ())
@@ -104,8 +104,8 @@ class Api:
         now = time.time()
         moment = body.number("time", now - limits.MARKER_AGE, now + 1) if "time" in body else arrival
         self._markers.spend()
-        event, take = self._station.current_feed().mark(body.text("label"), moment), self._station.take
-        file = take.describe()["file"] if take and take.running else None
+        event, job = self._station.current_feed().mark(body.text("label"), moment), self._station.job
+        file = job.describe()["file"] if job and job.running else None
         return web.json_response(event._asdict() | {"file": file}, status=201)
 
 

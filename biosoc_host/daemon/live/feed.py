@@ -14,9 +14,10 @@ from biosoc_host import clocks
 from biosoc_host.client import limits
 from biosoc_host.daemon.live.history import History
 from biosoc_host.device.stream import Stream
-from biosoc_host.device.subscription import Delivery, Subscription
+from biosoc_host.device.subscription import Subscription
 from biosoc_host.dsp import quality
-from biosoc_host.engine.events import TRIGGER, trigger_label
+from biosoc_host.engine.acquisition import LIVE_LATENCY
+from biosoc_host.engine.messages import Delivery
 from biosoc_host.errors import BiosocError
 from biosoc_host.model import Block, Event, Setup
 
@@ -25,22 +26,25 @@ log = logging.getLogger(__name__)
 FLAGS = (*quality.FLAGS, "missing")
 _EVENTS_SHOWN = 300
 _TRIGGERS_KEPT = 1000
+_PAGE_LATENCY = 0.025
+"""Seconds that rows may wait while no client takes samples. The page draws half as often."""
 _numbers = itertools.count(1)
 
 
 class Feed:
     """Runs from its making until `close`, or until the stream ends."""
 
-    def __init__(self, stream: Stream, on_trigger: int | None) -> None:
+    def __init__(self, stream: Stream, starts_recording: Callable[[Event], bool]) -> None:
         self.id = next(_numbers)
         self.stream = stream
         self.rate = float(stream.setup.rate)
         self.events: tuple[Event, ...] = ()
         """The latest ones. Replaced whole, so that any thread can read it."""
         self.triggers: deque[int] = deque(maxlen=_TRIGGERS_KEPT)
-        """The rows at which the input `on_trigger` rose, for whoever acts on them to take out."""
-        self._trigger = None if on_trigger is None else (trigger_label(on_trigger), TRIGGER)
-        self._queue = stream.subscribe(row=0)
+        """The rows of the events that start a recording, for whoever acts on them to take out."""
+        self.failure: str | None = None
+        self._starts_recording = starts_recording
+        self._queue = stream.subscribe(latency=_PAGE_LATENCY)
         self.history = History(self.rate, len(stream.setup.channels), self._queue.row)
         self._monitor = quality.QualityMonitor(self.rate, len(stream.setup.channels))
         self._missing_until: dict[int, int] = {}
@@ -59,7 +63,7 @@ class Feed:
         """When the input was as `row` shows it."""
         return self.stream.time_of(row) + clocks.offset(self.stream.clock, time.time)
 
-    def mark(self, label: str, unix_time: float) -> Event:
+    def mark(self, label: str | int, unix_time: float) -> Event:
         return self.stream.mark(label, unix_time - clocks.offset(self.stream.clock, time.time))
 
     def channels(self) -> list[dict[str, Any]]:
@@ -75,8 +79,9 @@ class Feed:
     def tap(self, wake: Callable[[], None]) -> Iterator[Subscription]:
         """A bounded queue of the blocks from now on, which is never waited for. `wake` is called on news."""
         with self._lock:
-            tap = Subscription(self.stream.setup, self._row, limits.BACKLOG_SECONDS, False, self._remove)
+            tap = Subscription(self.stream.setup, self._row, limits.BACKLOG_SECONDS, self._remove)
             self._taps[tap] = wake
+            self.stream.set_latency(self._queue, LIVE_LATENCY)
             if self.ended:
                 tap.finish()
                 wake()
@@ -86,6 +91,7 @@ class Feed:
     def _remove(self, tap: Subscription) -> None:
         with self._lock:
             del self._taps[tap]
+            self.stream.set_latency(self._queue, LIVE_LATENCY if self._taps else _PAGE_LATENCY)
 
     def _run(self) -> None:
         try:
@@ -93,8 +99,9 @@ class Feed:
                 for block in self._queue:
                     self._pass_on(block)
                     self._take(block)
-        except Exception:
-            log.exception("the live view failed")
+        except Exception as error:
+            self.failure = f"the live view and the detection of triggers have failed: {error!r}"
+            log.exception("%s", self.failure)
         finally:
             with self._lock:
                 self.ended = True
@@ -115,7 +122,7 @@ class Feed:
         self._missing_until.update({gap.chip: gap.row + gap.length for gap in block.gaps})
         if block.events:
             self.events = (*self.events, *block.events)[-_EVENTS_SHOWN:]
-            self.triggers.extend(row for row, *kind in block.events if tuple(kind) == self._trigger)
+            self.triggers.extend(event.row for event in block.events if self._starts_recording(event))
 
 
 @lru_cache(maxsize=1)
