@@ -13,6 +13,7 @@ from biosoc_host.bench.stimulus import Generator
 from biosoc_host.device.device import Device
 from biosoc_host.errors import DeviceError, DisconnectedError, InputError
 from biosoc_host.files import PathLike
+from firmware_protocol.profile import Profile
 from firmware_protocol.quantities import format_duration
 from firmware_protocol.text import either, plain_name, shown, suggest
 
@@ -20,20 +21,24 @@ log = logging.getLogger(__name__)
 
 
 class Experiment(NamedTuple):
+    """One part of a characterisation."""
+
     run: Callable[[Rig], Section]
     seconds: float
     """About how much signal it takes."""
     dc_coupled: bool = False
     """True if the external high-pass would falsify it."""
+    needs: tuple[str, ...] = ()
+    """The settings that it must be able to change."""
 
 
 EXPERIMENTS = {
     "registers": Experiment(registers.registers, 1),
     "gain": Experiment(gain.gain, 5),
-    "decimation": Experiment(gain.decimation, 5),
+    "decimation": Experiment(gain.decimation, 5, needs=("decimation",)),
     "offset": Experiment(dc.offset, 6, dc_coupled=True),
-    "cmrr": Experiment(rejection.cmrr, 17),
-    "suppression": Experiment(dc.suppression, dc.STEP_SECONDS, dc_coupled=True),
+    "cmrr": Experiment(rejection.cmrr, 17, needs=("cmrr_trim",)),
+    "suppression": Experiment(dc.suppression, dc.STEP_SECONDS, dc_coupled=True, needs=("dac_source",)),
     "noise": Experiment(noise.noise, noise.SECONDS, dc_coupled=True),
     "sndr": Experiment(converter.converter, converter.SECONDS, dc_coupled=True),
     "crosstalk": Experiment(rejection.crosstalk, 7),
@@ -61,13 +66,27 @@ def characterize(
 ) -> Findings:
     """Run all experiments or `only` some, and write report.html and results.json into the folder `out`.
 
+    An experiment that needs a setting which the chip lacks is left out, or refused if `only` names it.
     The device keeps its old settings. `generator` and `progress` are as in `calibrate_cmrr`.
     """
-    names = parse_experiments(EXPERIMENTS if only is None else only)
+    names = _possible(device.profile) if only is None else parse_experiments(only)
+    for name in names:
+        device.profile.require(f"the {name} experiment", *EXPERIMENTS[name].needs)
     with report_folder(out, overwrite) as folder:
         findings = _measure(device, names, generators_for(device, generator), progress)
         write_report(findings, folder, overwrite)
     return findings
+
+
+def _possible(profile: Profile) -> list[str]:
+    names = []
+    for name, experiment in EXPERIMENTS.items():
+        try:
+            profile.require(f"the {name} experiment", *experiment.needs)
+            names.append(name)
+        except InputError as error:
+            log.warning("%s, so it is left out", error)
+    return names
 
 
 def _measure(
@@ -97,6 +116,7 @@ def _measure(
         bench_seconds=bench_seconds,
         stimuli=rig.stimuli,
         sections=sections,
+        substitutions=tuple(rig.substitutions),
         left_out=tuple(name for name in EXPERIMENTS if name not in names),
     )
 
@@ -114,7 +134,7 @@ def _refuse_high_pass(rig: Rig) -> None:
         unaffected = ",".join(name for name, experiment in EXPERIMENTS.items() if not experiment.dc_coupled)
         raise DeviceError(
             "the channels have the external high-pass, which falsifies offset, noise and SNDR: "
-            f"short it, or run --only {unaffected}"
+            f'short it, or run with `only="{unaffected}"`'
         )
 
 
@@ -123,7 +143,7 @@ def _run(name: str, rig: Rig) -> Section:
     try:
         with rig.device.preserved():
             if name != "registers":
-                rig.calm()
+                rig.settle()
             return EXPERIMENTS[name].run(rig)
     except DisconnectedError:
         raise

@@ -6,7 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from biosoc_host.bench.measurements import measure_cmrr, measure_gain
-from biosoc_host.bench.rig import SETTLING_SECONDS, Progress, Rig, generators_for, on_bench
+from biosoc_host.bench.rig import (
+    SETTLING_SECONDS,
+    Progress,
+    Rig,
+    generators_for,
+    on_bench,
+    require_per_channel,
+)
 from biosoc_host.bench.stimulus import Generator
 from biosoc_host.device.device import Device
 from biosoc_host.driver.calibration import Calibration, Entry
@@ -25,6 +32,8 @@ MAINS = (50, 60)
 
 
 class TrimSweep(NamedTuple):
+    """The CMRR of every channel at every trim."""
+
     trims: tuple[int, ...]
     cmrr: Floats
     """dB, (trims, channels). NaN where a channel clipped."""
@@ -32,6 +41,7 @@ class TrimSweep(NamedTuple):
     """For each channel, why its readings mean nothing, if that is so."""
 
     def best(self) -> list[Entry]:
+        """The result for each channel."""
         return [self._best(cmrr, fault) for cmrr, fault in zip(self.cmrr.T, self.faults, strict=True)]
 
     def _best(self, cmrr: Floats, fault: str) -> Entry:
@@ -84,8 +94,9 @@ def calibrate_cmrr(
         raise InputError(
             f"the CMRR is trimmed at a mains frequency, not at {shown(mains)} Hz: choose 50 or 60"
         )
+    require_per_channel(device.profile, "the CMRR calibration", "cmrr_trim")
     with on_bench(device, generators_for(device, generator)) as rig:
-        rig.calm()
+        rig.settle()
         rig.track(progress, (len(rig.choices("cmrr_trim")) + 1) * (STEP_SECONDS + SETTLING_SECONDS))
         sweep = sweep_trim(rig, mains)
         rig.finish()

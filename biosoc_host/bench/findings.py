@@ -39,6 +39,7 @@ class Quantity:
         return not (too_low or too_high)
 
     def show(self, value: float) -> str:
+        """`value` with this quantity's decimals, and without its unit."""
         return "no reading" if math.isnan(value) else f"{value:z.{self.decimals}f}".replace("-", "−")
 
     @property
@@ -64,6 +65,7 @@ class Figure:
 
     @property
     def failures(self) -> list[Place]:
+        """Where the value is outside the limits, or missing."""
         return [place for place, value in self.values.items() if not self.quantity.accepts(value)]
 
     @property
@@ -78,6 +80,7 @@ class Figure:
 
     @property
     def verdict(self) -> Literal["pass", "fail", "no limit", "not measured"]:
+        """The outcome over all chips and channels."""
         if not self.values:
             return "not measured"
         if not self.quantity.limits:
@@ -96,6 +99,8 @@ class Figure:
 
 @dataclass(frozen=True)
 class Axis:
+    """An axis of a chart."""
+
     label: str
     log: bool = False
 
@@ -118,6 +123,8 @@ def per_channel(name: str, values: Floats) -> Curves:
 
 @dataclass(frozen=True)
 class Chart:
+    """Curves on common axes."""
+
     title: str
     x: Axis
     y: Axis
@@ -155,22 +162,28 @@ class Findings:
     """How often the test signal was changed."""
     sections: Mapping[str, Section]
     left_out: tuple[str, ...] = ()
-    """The experiments that the user did not ask for."""
+    """The experiments that the user did not ask for, or that the chip lacks a setting for."""
+    substitutions: tuple[str, ...] = ()
+    """Where the profile's nearest value stood in for the paper's, like "gain 100 for 80"."""
 
     @property
     def figures(self) -> list[Figure]:
+        """Those of all sections."""
         return [figure for section in self.sections.values() for figure in section.figures]
 
     @property
     def failed(self) -> list[Figure]:
+        """The figures that fail somewhere."""
         return [figure for figure in self.figures if figure.verdict == "fail"]
 
     @property
     def passed(self) -> bool:
+        """Whether no figure fails."""
         return not self.failed
 
     @property
     def duration(self) -> str:
+        """`bench_seconds` and `stimuli` in words."""
         return f"{format_duration(self.bench_seconds)}, plus {self.stimuli} changes of signal"
 
     @property

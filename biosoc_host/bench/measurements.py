@@ -37,6 +37,11 @@ def decibels(ratio: ArrayLike) -> Floats:
         return np.asarray(20 * np.log10(ratio))
 
 
+def decimator_droop(frequencies: ArrayLike, rate: float) -> Floats:
+    """The gain of a sinc³ decimator at `frequencies`, for `rate` rows a second. All are in Hz."""
+    return np.asarray(np.sinc(np.asarray(frequencies) / rate) ** 3)
+
+
 def measure_tone(probe: Probe, stimulus: Stimulus, seconds: float = 0.0) -> Floats:
     """Volts out per volt in at the frequency of `stimulus`, over `seconds` or as long as that takes."""
     seconds = max(seconds, TONE_PERIODS / stimulus.frequency, TONE_ROWS / probe.rate)

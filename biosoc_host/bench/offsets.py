@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from biosoc_host.bench.rig import CLIPPING, Progress, Rig, on_bench
+from biosoc_host.bench.rig import CLIPPING, Progress, Rig, on_bench, require_per_channel
 from biosoc_host.device.device import Device
 from biosoc_host.driver.calibration import Calibration, Entry
 from biosoc_host.dsp.spectra import Floats
@@ -18,7 +18,7 @@ WAITING = 8
 """Time constants of the DAC's RC before a reading. They leave a tenth of a code of the largest step."""
 MOST_ROUNDS = 24
 USUAL_ROUNDS = 8
-NUDGE = 128
+TEST_STEP = 128
 """Codes. Far more than a biological signal, and within the input range at the lowest gain."""
 SWEEP_STEP = 64
 """Codes."""
@@ -40,6 +40,9 @@ def calibrate_offset(
     Say so if the board has the external `high_pass`. The device keeps its old settings. A channel out of
     range is among the result's `failures`.
     """
+    require_per_channel(device.profile, "the offset calibration", "dac_value")
+    if high_pass:
+        device.profile.require("the offset calibration behind the high-pass", "block_enable")
     off = device.select().get("power_down")
     if all(off.values()):
         raise InputError("every channel is powered down: apply a preset, or set power_down to off")
@@ -65,10 +68,10 @@ def _null_outputs(rig: Rig, progress: Progress | None) -> list[Entry]:
     rig.track(progress, USUAL_ROUNDS * (READING_SECONDS + WAITING * dac.time_constant))
     search = _search(rig)
     # A dead channel reads zero too, and so does one behind a high-pass. Neither follows its DAC for good.
-    nudge = np.where(search.codes > dac.zero, -NUDGE, NUDGE)
-    rig.set(dac_value=search.codes + nudge)
+    test_step = np.where(search.codes > dac.zero, -TEST_STEP, TEST_STEP)
+    rig.set(dac_value=search.codes + test_step)
     moved = search.residuals - _reading(rig, 2 * WAITING)
-    follows = np.abs(moved / (nudge * dac.step) - 1) < 0.05
+    follows = np.abs(moved / (test_step * dac.step) - 1) < 0.05
     clipped = np.abs(search.residuals) > 0.9 * rig.input_range
     return [_verdict(dac, *channel) for channel in zip(*search, follows, clipped, strict=True)]
 
@@ -100,7 +103,7 @@ def _reading(rig: Rig, time_constants: float) -> Floats:
 def _verdict(dac: Dac, code: int, residual: float, settled: bool, follows: bool, clipped: bool) -> Entry:
     offset = round(float((code - dac.zero) * dac.step + residual), 6)
     if not settled:
-        return Entry(None, None, "its offset does not keep still: check the electrode, or use --high-pass")
+        return Entry(None, None, "its offset is not steady: check the electrode, or use `high_pass=True`")
     if abs(residual) > dac.step:
         size = f"{'beyond ' if clipped else ''}{1e3 * offset:+.0f} mV"
         reach = 1e3 * abs(code - dac.zero) * dac.step
@@ -111,7 +114,7 @@ def _verdict(dac: Dac, code: int, residual: float, settled: bool, follows: bool,
         return Entry(int(code), None if clipped else offset, reason)
     if not follows:
         return Entry(
-            None, None, "it does not follow its DAC: if the board has the high-pass, use --high-pass"
+            None, None, "it does not follow its DAC: if the board has the high-pass, use `high_pass=True`"
         )
     return Entry(int(code), offset)
 
@@ -136,7 +139,7 @@ def _centre_amplifiers(rig: Rig, progress: Progress | None) -> list[Entry]:
         rig.set(block_enable=True)
     half_range = rig.profile.constants["amplifier_swing"] / nominal_gains(rig.profile)[0] / dac.step
     passed = np.array(responses).T / dac.step > SWEEP_STEP / 4
-    unfiltered = Entry(None, None, "it shows DC, so it has no high-pass: leave out --high-pass")
+    unfiltered = Entry(None, None, "it shows DC, so it has no high-pass: leave out `high_pass=True`")
     return [
         unfiltered if direct else _centre(dac, codes, steps, half_range)
         for steps, direct in zip(passed, coupled, strict=True)

@@ -1,4 +1,4 @@
-"""A device on the bench: known settings, a test signal, and captures without a hole in them."""
+"""A device on the bench: known settings, a test signal, and captures without a gap."""
 
 import logging
 import math
@@ -10,14 +10,17 @@ import numpy as np
 
 from biosoc_host.bench.stimulus import BuiltInGenerator, Generator, Operator, Stimulus, checked_generator
 from biosoc_host.device.device import Device
+from biosoc_host.driver.planning import nearest_settings, substitutions
 from biosoc_host.driver.presets import preset_settings
-from biosoc_host.driver.settings import HOST_SETTINGS, Place, Values
+from biosoc_host.driver.settings import HOST_SETTINGS, Place, Values, per_channel
 from biosoc_host.dsp.spectra import Floats
 from biosoc_host.errors import DeviceError, InputError
 from biosoc_host.model import Setup
 from firmware_protocol.circuit import Dac
 from firmware_protocol.dataport import CHANNELS, PACKET_BITS
+from firmware_protocol.profile import Profile
 from firmware_protocol.rates import plan_rate
+from firmware_protocol.settings import DIVIDERS, SETTINGS
 
 log = logging.getLogger(__name__)
 
@@ -27,13 +30,15 @@ Progress = Callable[[float], object]
 ATTEMPTS = 4
 SETTLING_SECONDS = 0.04
 """For the anti-alias filter and the decimator, after a change of signal or setting."""
+SETTLING_ROWS = 6
+"""The least that is skipped, for the decimator at low rates."""
 CLIPPING = 0.99
 """The share of the input range from which a sample counts as clipped."""
-CALMING = 14
+DAC_SETTLING = 14
 """Time constants of the DAC's RC, after which less than a microvolt is left of any step."""
 
 
-class _SpoiltError(Exception):
+class _BadCaptureError(Exception):
     """A capture cannot be used, though another may do."""
 
 
@@ -46,6 +51,8 @@ class Rig:
         self.rate = 0.0
         self.stimuli = 0
         """How often the test signal has been changed."""
+        self.substitutions: list[str] = []
+        """Where the profile lacked a value that was asked for, like "gain 100 for 80"."""
         self._generators = generators
         self._began = device.clock()
         self._stimulus: Stimulus | None = None
@@ -58,9 +65,14 @@ class Rig:
         return self.device.clock() - self._began
 
     @property
+    def gains(self) -> list[float]:
+        """The present gain of each channel."""
+        return [float(self._settings[place]["gain"]) for place in self.channels]
+
+    @property
     def input_range(self) -> float:
-        """Peak volts at the present gain."""
-        return self.profile.constants["full_scale"] / int(self._settings[self.channels[0]]["gain"])
+        """Peak volts at the highest of the present gains."""
+        return self.profile.constants["full_scale"] / max(self.gains)
 
     @property
     def highest_rate(self) -> float:
@@ -72,6 +84,7 @@ class Rig:
         return tuple(self.profile.fields[name].values)
 
     def by_channel(self, values: Floats) -> dict[Place, float]:
+        """`values`, (channels,), by chip address and channel."""
         return {place: float(value) for place, value in zip(self.channels, values, strict=True)}
 
     def track(self, progress: Progress | None, seconds: float, span: tuple[float, float] = (0, 1)) -> None:
@@ -92,47 +105,73 @@ class Rig:
         self._advance(math.inf)
 
     def prepare(self, preset: str, *, decimation: int | None = None, **overrides: Any) -> None:
-        """Give every channel a preset's settings and these on top, with DC suppression off."""
+        """Give every channel a preset's settings and these on top, or the nearest, with DC suppression off."""
         settings = {
             **preset_settings(preset, self.profile),
             "dac_source": "register",
             "dac_value": self.dac.zero,
         }
         settings = {name: value for name, value in settings.items() if name not in HOST_SETTINGS} | overrides
+        settings = self._nearest(settings)
         fixed = {} if decimation is None else {"decimation": decimation}
         plan = plan_rate(
             min(settings.pop("rate"), self.highest_rate), 1, self.profile, self.device.clocks, **fixed
         )
-        self.rate, self._settings = float(plan.rate), {}
+        self._settings = {}
         self._apply(
             {(chip, None): plan.settings for chip in self.device.chips}
             | dict.fromkeys(self.channels, settings)
         )
 
+    def _nearest(self, wanted: dict[str, Any]) -> dict[str, Any]:
+        fitted = nearest_settings(self.profile, wanted)
+        changes = substitutions(self.profile, wanted, fitted).values()
+        if news := [change for change in changes if change not in self.substitutions]:
+            log.warning("the bench takes the profile's nearest values: %s", ", ".join(news))
+            self.substitutions += news
+        return fitted
+
+    def keep_settings(self) -> None:
+        """In place of `prepare`: go on from the chips' present settings, with every channel switched on."""
+        values: dict[Place, dict[str, Any]] = {}
+        for chip, image in self.device.snapshot().items():
+            for channel in (None, *range(CHANNELS)):
+                values[chip, channel] = {
+                    name: self.profile.read(image, name, channel)
+                    for name in SETTINGS
+                    if per_channel(self.profile, name) == (channel is not None)
+                } | ({} if channel is None else {"power_down": False})
+        self._apply(values)
+
     def set(self, **settings: Any) -> None:
-        """Change settings of every channel. An array gives each channel its own value."""
-        columns = {
-            name: np.broadcast_to(value, len(self.channels)).tolist() for name, value in settings.items()
-        }
-        self._apply(
-            {
-                place: {name: values[index] for name, values in columns.items()}
-                for index, place in enumerate(self.channels)
-            }
-        )
+        """Change settings of every channel or chip. An array gives each channel its own value."""
+        values: dict[Place, dict[str, Any]] = {}
+        for name, given in settings.items():
+            column = np.broadcast_to(given, len(self.channels)).tolist()
+            for (chip, channel), value in zip(self.channels, column, strict=True):
+                values.setdefault((chip, channel if per_channel(self.profile, name) else None), {})[name] = (
+                    value
+                )
+        self._apply(values)
 
     def _apply(self, values: Values) -> None:
         self.device.apply(values)
         for place, settings in values.items():
             self._settings.setdefault(place, {}).update(settings)
+        dividers = self._settings[self.channels[0][0], None]
+        self.rate = float(
+            self.device.clocks.main / self.profile.divide(*(dividers[name] for name in DIVIDERS))
+        )
 
-    def calm(self) -> None:
+    def settle(self) -> None:
         """Let what went before die away in the DAC's RC and any external high-pass."""
-        self.prepare("ecg", block_enable=True)
-        self.capture(0.0, settling=CALMING * self.dac.time_constant)
-        self.set(block_enable=False)
+        discharge = self.profile.fields["block_enable"].nearest
+        self.prepare("ecg", block_enable=discharge(True))
+        self.capture(0.0, settling=DAC_SETTLING * self.dac.time_constant)
+        self.set(block_enable=discharge(False))
 
     def stimulate(self, stimulus: Stimulus) -> None:
+        """Have `stimulus` put on the inputs, unless it is there already."""
         if stimulus != self._stimulus:
             asked = self.device.clock()
             for generator in self._generators:
@@ -145,7 +184,8 @@ class Rig:
         """Volts, (rows, channels), under a stimulus. NaN throughout a channel that clipped."""
         self.stimulate(stimulus)
         volts = self.capture(seconds)
-        volts[:, np.maximum(volts.max(axis=0), -volts.min(axis=0)) >= CLIPPING * self.input_range] = np.nan
+        peaks = np.maximum(volts.max(axis=0), -volts.min(axis=0)) * self.gains
+        volts[:, peaks >= CLIPPING * self.profile.constants["full_scale"]] = np.nan
         return volts
 
     def capture(self, seconds: float, settling: float = SETTLING_SECONDS) -> Floats:
@@ -155,7 +195,10 @@ class Rig:
         """
         chips = sorted(self.device.chips)
         at_once = int(self.device.clocks.bus / (self.rate * PACKET_BITS))
-        skipped, rows = round(settling * self.rate), round(seconds * self.rate)
+        skipped, rows = (
+            max(round(settling * self.rate), SETTLING_ROWS if settling else 0),
+            round(seconds * self.rate),
+        )
         if at_once >= len(chips):
             return self._clean_capture(chips, skipped, rows)
         turns = []
@@ -170,13 +213,13 @@ class Rig:
         for attempt in range(1, ATTEMPTS + 1):
             try:
                 return self._capture_once(chips, skipped, rows)
-            except _SpoiltError as spoilt:
-                reason = str(spoilt)
+            except _BadCaptureError as error:
+                reason = str(error)
             if attempt < ATTEMPTS:
                 log.warning("%s, so this capture is taken again", reason)
                 self.device.apply(self._settings)
         raise DeviceError(
-            f"{ATTEMPTS} captures in a row were spoilt, the last because {reason}: mend that first"
+            f"{ATTEMPTS} captures in a row failed, the last because {reason}: correct that first"
         )
 
     def _capture_once(self, chips: Sequence[int], skipped: int, rows: int) -> Floats:
@@ -189,21 +232,21 @@ class Rig:
                     self._check_settings(checked := block.setup, chips)
                 for gap in block.gaps:
                     if gap.row + gap.length > skipped and rows:
-                        raise _SpoiltError(f"chip {gap.chip} lost rows ({gap.cause})")
+                        raise _BadCaptureError(f"chip {gap.chip} lost rows ({gap.cause})")
                 volts[block.row : block.end] = block.volts()
                 self._advance(len(block.samples) / self.rate * len(chips) / len(self.device.chips))
         if np.isnan(volts[skipped:]).any():
-            raise _SpoiltError("the stream ended early")
+            raise _BadCaptureError("the stream ended early")
         return volts[skipped:]
 
     def _check_settings(self, setup: Setup, chips: Sequence[int]) -> None:
-        """A chip that was reset goes on sending good-looking samples. Any one channel gives it away."""
+        """A chip that was reset goes on sending good-looking samples. Any one channel shows it."""
         if setup.chips != tuple(chips) or len(setup.channels) != CHANNELS * len(chips):
-            raise _SpoiltError("other channels were sending than those that were switched on")
+            raise _BadCaptureError("other channels were sending than those that were switched on")
         for chip, channel in ((chip, channel) for chip in chips for channel in (None, 0)):
             for name, value in self._settings[chip, channel].items():
                 if self.profile.fields[name].read(setup.registers[chip], channel) != value:
-                    raise _SpoiltError(f"chip {chip} lost its {name} setting")
+                    raise _BadCaptureError(f"chip {chip} lost its {name} setting")
 
 
 def generators_for(device: Device, given: object) -> list[Generator]:
@@ -214,13 +257,22 @@ def generators_for(device: Device, given: object) -> list[Generator]:
 
 @contextmanager
 def on_bench(device: Device, generators: Sequence[Generator] = ()) -> Iterator[Rig]:
-    """Lend `device` to a procedure. Whatever happens, the generators are released and its settings return."""
+    """`device` as a `Rig`. Whatever happens, the `generators` are released and its settings restored."""
     if device.streaming:
         raise InputError("a procedure changes every setting, so stop the recording or stream first")
     with device.preserved(), ExitStack() as cleanup:
         for generator in generators:
             cleanup.callback(_release, generator)
         yield Rig(device, generators)
+
+
+def require_per_channel(profile: Profile, purpose: str, name: str) -> None:
+    """Refuse `purpose` unless each channel has a setting `name` of its own."""
+    profile.require(purpose, name)
+    if any(len(profile.fields[name].sharing(channel)) > 1 for channel in range(CHANNELS)):
+        raise InputError(
+            f"{purpose} needs a {name} for each channel, and these share one: use `biosoc sweep {name}`"
+        )
 
 
 def _release(generator: Generator) -> None:

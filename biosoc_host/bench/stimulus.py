@@ -30,6 +30,7 @@ class Stimulus:
     """The channels of every chip that get the signal, while the rest are shorted. None means all."""
 
     def as_json(self) -> dict[str, Any]:
+        """As the emulator takes it."""
         return asdict(self) | {"channels": None if self.channels is None else list(self.channels)}
 
     def __str__(self) -> str:
@@ -63,6 +64,7 @@ class Generator(Protocol):
 
 
 def checked_generator(candidate: object) -> Generator:
+    """`candidate`, if it has the methods of a `Generator`."""
     if isinstance(candidate, type) or not isinstance(candidate, Generator):
         raise InputError(
             f"a {type(candidate).__name__} is no generator: give an object with apply(stimulus) and release()"
@@ -101,7 +103,7 @@ class Operator:
             self._ask(f"Please {stimulus}, then press Enter. ")
         except EOFError:
             raise InputError(
-                "nobody answers on standard input: run this in a terminal, or give a generator (--generator)"
+                "nobody answers on standard input: run this in a terminal, or give a generator (`generator=...`)"
             ) from None
 
     def release(self) -> None:

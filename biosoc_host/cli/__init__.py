@@ -24,6 +24,7 @@ COMMANDS = {
     "doctor": "Find what keeps a device from working.",
     "calibrate": "Find each channel's best CMRR trim or DAC value.",
     "characterize": "Measure the chips and write a report.",
+    "sweep": "Step one or two fields, and measure noise, offset or gain.",
     "compare": "Play a signal through five modelled front ends.",
     "daemon": "Stream continuously, with a live page and remote control.",
     "ctl": "Control a running daemon.",

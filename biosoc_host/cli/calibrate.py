@@ -10,6 +10,7 @@ from biosoc_host.bench.cmrr import MAINS, calibrate_cmrr
 from biosoc_host.bench.offsets import calibrate_offset
 from biosoc_host.cli import generators, options
 from biosoc_host.cli.connecting import configure, connect
+from biosoc_host.cli.conventions import with_flags
 from biosoc_host.cli.messages import say
 from biosoc_host.cli.progress import progress_bar
 from biosoc_host.cli.tables import print_table
@@ -90,7 +91,7 @@ def _finish(
     rows = [("chip", "channel", *heads, "result")]
     for (chip, channel), (value, measured, failed) in calibration.entries.items():
         cells = ("-" if value is None else str(value), "-" if measured is None else show(measured))
-        rows.append((str(chip), str(channel), *cells, f"FAILED: {failed}" if failed else "ok"))
+        rows.append((str(chip), str(channel), *cells, f"FAILED: {with_flags(failed)}" if failed else "ok"))
     print_table(rows, right=range(4))
     origin = " for the emulator only" if calibration.emulated else ""
     say(f"saved {out}{origin}: apply it with `biosoc record OUT.h5 --calibration {out}`")

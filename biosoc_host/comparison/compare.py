@@ -12,13 +12,14 @@ from biosoc_host.comparison.frontends import Design, FrontEnd, designs
 from biosoc_host.comparison.related import LOCKING_SECONDS
 from biosoc_host.device.connecting import connect
 from biosoc_host.device.device import Device
+from biosoc_host.driver.views import Selection
 from biosoc_host.dsp.spectra import Floats
 from biosoc_host.emulator.analog.inputs import tone
 from biosoc_host.emulator.analog.power import PUBLISHED_POWER, estimate_power
 from biosoc_host.emulator.options import Options
 from biosoc_host.emulator.port import EmulatorPort
 from biosoc_host.errors import InputError
-from firmware_protocol.circuit import Dac, amplifier_range
+from firmware_protocol.circuit import Dac
 from firmware_protocol.dataport import CHANNELS, FULL_SCALE
 from firmware_protocol.profile import default_profile
 
@@ -27,6 +28,7 @@ MOST_VOLTS = 10.0
 EXTERNAL_HIGH_PASS = 0.05
 """Hz."""
 _CHIP_RATES = (1000, 2000, 4000, 8000, 16000)
+_TEST_CODES = 32
 _CLIPPING = 1 - 2 / FULL_SCALE
 
 
@@ -102,42 +104,56 @@ def _through_design(design: Design, excerpt: Excerpt, conditions: Conditions) ->
 
 
 def _through_chip(excerpt: Excerpt, conditions: Conditions) -> Outcome:
-    """As a user would: trim the CMRR, cancel the offset, and take the samples from the driver."""
-    profile, (chip, channel) = default_profile(), divmod(excerpt.column, CHANNELS)
-    reach, full_scale = Dac.of(profile).reach, profile.constants["full_scale"]
-    at_electrode = np.abs(conditions.offset + excerpt.volts)
-    needs_high_pass = bool(at_electrode.mean() > reach)
+    """As a user would: trim the CMRR, cancel the offset, and fit the high-pass if the DAC runs out."""
+    chip, channel = divmod(excerpt.column, CHANNELS)
     bare = Options(chips=chip + 1, signal="short", pace="free")
     with _connect(bare, chip) as device:
         trim = (
             calibrate_cmrr(device, mains=conditions.mains).settings[chip, channel] if conditions.hum else {}
         )
     wired = replace(
-        bare,
-        signal=excerpt.signal,
-        mains=conditions.mains,
-        hum=conditions.hum,
-        offset=conditions.offset,
-        highpass=EXTERNAL_HIGH_PASS if needs_high_pass else 0.0,
+        bare, signal=excerpt.signal, mains=conditions.mains, hum=conditions.hum, offset=conditions.offset
     )
-    with _connect(wired, chip) as device:
-        _configure(device, excerpt, conditions)
-        power = estimate_power(profile, device.snapshot()[chip])
-        device.configure(power_down=True)
-        chosen = device.select(chip, channel)
-        chosen.set(power_down=False, dc_suppression="hold", **trim)
-        for gain in _usable([float(gain) for gain in profile.fields["gain"].values], full_scale, excerpt):
-            chosen.set(gain=gain)
-            volts = _stream(device, excerpt)
-            if not (clipped := float(np.mean(np.abs(volts) * gain >= _CLIPPING * full_scale))):
-                break
-    # Behind the high-pass, the samples of a saturated amplifier are zero.
-    clipped = max(clipped, float(np.mean(at_electrode > reach + amplifier_range(profile))))
-    remark = f"10 channels and ADCs; {1e3 * power:.0f} mW as set"
-    if needs_high_pass:
-        remark += "; high-pass fitted"
+    for high_pass in (0.0, EXTERNAL_HIGH_PASS):
+        with _connect(replace(wired, highpass=high_pass), chip) as device:
+            _configure(device, excerpt, conditions)
+            power = estimate_power(device.profile, device.snapshot()[chip])
+            device.configure(power_down=True)
+            chosen = device.select(chip, channel)
+            chosen.set(power_down=False, dc_suppression="hold", **trim)
+            gain, volts, clipped, code = _at_highest_gain(device, chosen, excerpt)
+            if high_pass and not _follows_dac(device, chosen, code):
+                clipped = 1.0
+        dac = Dac.of(device.profile)
+        if dac.lowest < code < dac.highest:
+            break
+    remark = f"10 channels and ADCs; {1e3 * power:.0f} mW as set" + "; high-pass fitted" * bool(high_pass)
     error, hum = excerpt.error_of(volts, conditions.mains)
     return Outcome(CHIP, gain, error, hum, clipped, PUBLISHED_POWER[conditions.low_noise], remark)
+
+
+def _at_highest_gain(device: Device, chosen: Selection, excerpt: Excerpt) -> tuple[float, Floats, float, int]:
+    """The highest gain that does not clip or else the lowest, its volts, their clipped share, and the DAC's code."""
+    full_scale = device.profile.constants["full_scale"]
+    for gain in _usable([float(gain) for gain in device.profile.fields["gain"].values], full_scale, excerpt):
+        chosen.set(gain=gain)
+        volts, code = _stream(device, MARGIN, excerpt.seconds)
+        if not (clipped := float(np.mean(np.abs(volts) * gain >= _CLIPPING * full_scale))):
+            break
+    return gain, volts, clipped, code
+
+
+def _follows_dac(device: Device, chosen: Selection, code: int) -> bool:
+    """Whether a step of the DAC from `code` shows in the samples.
+
+    Behind the high-pass, a saturated amplifier gives samples near zero, and not at full scale.
+    """
+    dac = Dac.of(device.profile)
+    chosen.set(gain=device.profile.fields["gain"].values[0], dc_suppression=code)
+    before = _stream(device, 0.0, dac.time_constant)[0].mean()
+    chosen.set(dc_suppression=code + (_TEST_CODES if code < dac.zero else -_TEST_CODES))
+    after = _stream(device, 2 * dac.time_constant, dac.time_constant)[0].mean()
+    return bool(abs(after - before) > _TEST_CODES * dac.step / 4)
 
 
 def _connect(options: Options, chip: int) -> Device:
@@ -154,7 +170,8 @@ def _configure(device: Device, excerpt: Excerpt, conditions: Conditions) -> None
     )
 
 
-def _stream(device: Device, excerpt: Excerpt) -> Floats:
-    """Volts, (rows,), over the time of the excerpt."""
-    volts = np.concatenate([block.volts()[:, 0] for block in device.stream(MARGIN + excerpt.seconds)])
-    return volts[round(MARGIN * device.sample_rate) :]
+def _stream(device: Device, skipped: float, seconds: float) -> tuple[Floats, int]:
+    """Volts, (rows,), over `seconds` after the `skipped` ones, and the DAC's last code."""
+    blocks = list(device.stream(skipped + seconds))
+    volts = np.concatenate([block.volts()[:, 0] for block in blocks])
+    return volts[round(skipped * device.sample_rate) :], int(blocks[-1].dac[-1, 0])

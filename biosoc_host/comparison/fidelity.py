@@ -4,7 +4,6 @@ import logging
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from biosoc_host.dsp.spectra import Floats
 from biosoc_host.emulator import signals
 from biosoc_host.errors import InputError
+from biosoc_host.files import expanded
 from biosoc_host.signal_files import open_playback
 from firmware_protocol.dataport import CHANNELS, MAX_CHIPS
 from firmware_protocol.text import plain_name, shown, suggest
@@ -49,8 +49,8 @@ class Excerpt:
         if plain_name(signal) in signals.SOURCES:
             signal, labels = plain_name(signal), [str(number) for number in range(CHANNELS)]
             source = signals.SOURCES[signal](0, CHANNELS)
-        elif Path(signal).is_file():
-            source = playback = open_playback(Path(signal))
+        elif expanded(signal).is_file():
+            source = playback = open_playback(expanded(signal))
             labels, seconds = list(playback.labels), min(seconds, playback.duration - 2 * MARGIN)
             for note in playback.notes:
                 log.info("%s", note)

@@ -3,9 +3,11 @@
 import csv
 import io
 import re
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from biosoc_host.errors import InputError
+from firmware_protocol.text import shown
 
 MAX_ROWS = 10_000
 _DELIMITERS = ",;\t|"
@@ -52,3 +54,20 @@ def heading(cell: str) -> str:
 def marked(number: str, title: str) -> str:
     """`number` with 0x before it, if it has no such mark and its column's `title` says that it is hex."""
     return f"0x{number}" if "hex" in title.lower() and re.fullmatch(r"[0-9a-fA-F]+", number) else number
+
+
+def find_columns(row: Row, titles: Mapping[str, Sequence[str]]) -> dict[str, int]:
+    """For each key of `titles`, the column of `row` with the first of its titles that is there."""
+    found = list(map(heading, row.cells))
+    return {key: found.index(title) for key, some in titles.items() for title in some[::-1] if title in found}
+
+
+def check_radix(numbers: Sequence[str], column: str) -> None:
+    """Refuse a `column` whose leading zeros suggest hex or binary, under which 10 would not be ten."""
+    plain = [number for number in numbers if number.isascii() and number.isdigit()]
+    padded = next((number for number in plain if len(number) > 1 and number[0] == "0"), None)
+    if padded and any(len(number.lstrip("0")) > 1 for number in plain):
+        raise InputError(
+            f"the {column} {shown(padded)} may not be decimal: write it like 0x1F or 0b101, leave out leading "
+            f'zeros, or title the column "{column} (hex)"'
+        )

@@ -10,7 +10,7 @@ from typing import Any
 from biosoc_host.driver import dump
 from biosoc_host.driver.bank import parse_address, parse_byte, read_images
 from biosoc_host.driver.chipset import Chipset
-from biosoc_host.driver.csv_rows import Row, heading, marked, read_rows
+from biosoc_host.driver.csv_rows import Row, check_radix, find_columns, marked, read_rows
 from biosoc_host.driver.dump import FORMAT, FORMAT_VERSION
 from biosoc_host.errors import InputError
 from biosoc_host.files import PathLike, read_text
@@ -104,7 +104,7 @@ def _csv_contents(rows: Sequence[Row]) -> tuple[Contents, dict[tuple[int, int], 
     contents: Contents = {}
     notes = {}
     for key in ("address", "value"):
-        _check_radix([marked(row.cell(columns[key]), titles.cell(columns[key])) for row in rows], key)
+        check_radix([marked(row.cell(columns[key]), titles.cell(columns[key])) for row in rows], key)
     for row in rows:
         address_text, value_text = (
             marked(re.split(r"#|//", row.cell(columns[key]))[0].strip(), titles.cell(columns[key]))
@@ -129,13 +129,7 @@ def _csv_contents(rows: Sequence[Row]) -> tuple[Contents, dict[tuple[int, int], 
 def _csv_columns(rows: Sequence[Row]) -> tuple[Row, dict[str, int], Sequence[Row]]:
     """The row of titles, the number of each column that we use, and the rows of data."""
     for index, row in enumerate(rows):
-        found = list(map(heading, row.cells))
-        columns = {
-            key: found.index(title)
-            for key, titles in _TITLES.items()
-            for title in titles[::-1]
-            if title in found
-        }
+        columns = find_columns(row, _TITLES)
         if columns.keys() >= {"address", "value"}:
             return row, columns, rows[index + 1 :]
         if row.cell(0)[:1].isdigit() and row.cell(1):
@@ -143,17 +137,6 @@ def _csv_columns(rows: Sequence[Row]) -> tuple[Row, dict[str, int], Sequence[Row
                 break
             return Row(0, []), {"address": 0, "value": 1}, rows
     raise InputError("its columns are unclear: begin with a line like address,value or chip,address,value")
-
-
-def _check_radix(numbers: Sequence[str], column: str) -> None:
-    """Leading zeros suggest hex or binary, under which 10 would not be ten."""
-    plain = [number for number in numbers if number.isascii() and number.isdigit()]
-    padded = next((number for number in plain if len(number) > 1 and number[0] == "0"), None)
-    if padded and any(len(number.lstrip("0")) > 1 for number in plain):
-        raise InputError(
-            f"the {column} {shown(padded)} may not be decimal: write it like 0x1F or 0b101, leave out leading "
-            f'zeros, or title the column "{column} (hex)"'
-        )
 
 
 def _toml_notes(text: str) -> dict[tuple[int, int], str]:

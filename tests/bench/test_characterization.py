@@ -194,7 +194,7 @@ def test_what_a_slow_bus_cannot_carry_is_not_measured(cli):
 @pytest.mark.parametrize("corner", [0.01, 0.05, 1])
 def test_the_external_high_pass_is_noticed_before_it_fails_a_good_chip(cli, tmp_path, corner):
     result = cli("characterize", "-d", f"emu:pace=free,highpass={corner}", status=1)
-    assert "short it, or run --only registers,gain,decimation,cmrr,crosstalk" in result.stderr
+    assert "short it, or run with --only registers,gain,decimation,cmrr,crosstalk" in result.stderr
     assert list(tmp_path.iterdir()) == []
 
 

@@ -85,7 +85,7 @@ def test_a_capture_with_a_gap_is_taken_again(caplog):
 
 @pytest.mark.parametrize("fault", ["lose_packets=0.1", "reset=0.1"])
 def test_a_fault_that_spoils_every_capture_ends_the_procedure(fault):
-    with pytest.raises(biosoc.DeviceError, match="4 captures in a row were spoilt"):
+    with pytest.raises(biosoc.DeviceError, match="4 captures in a row failed"):
         captures(f"pace=free,{fault}", 1)
 
 

@@ -24,6 +24,7 @@ EEG_ENOB = Quantity("enob_eeg", "ENOB in 0.05–70 Hz, chopper on", "bits", "> 1
 
 
 def converter(rig: Rig) -> Section:
+    """SNR and SNDR at each level of a sine, and their peaks."""
     rig.prepare("ecg", chopper=False)
     readings = []
     for level in LEVELS:
@@ -33,7 +34,7 @@ def converter(rig: Rig) -> Section:
             spectrum = _spectrum(rig, volts[:, :1])
     snr, sndr = np.stack(readings, axis=1)
     peak_snr, peak_sndr = np.fmax.reduce(snr), np.fmax.reduce(sndr)
-    rig.set(chopper=True)
+    rig.prepare("ecg", chopper=True)
     eeg_sndr = _ratios(_capture(rig, LEVELS[-1]), rig.rate, EEG_BAND)[1]
     levels, axis = np.array(LEVELS, np.float64), Axis("Level (dB of full scale)")
     ratios = Curves("SNR", levels, snr), Curves("SNDR", levels, sndr)
@@ -48,7 +49,9 @@ def converter(rig: Rig) -> Section:
             Figure(PEAK_SNR, rig.by_channel(peak_snr)),
             Figure(PEAK_SNDR, rig.by_channel(peak_sndr)),
             Figure(ENOB, rig.by_channel(effective_bits(peak_sndr))),
-            Figure(EEG_ENOB, rig.by_channel(effective_bits(eeg_sndr))),
+            Figure(EEG_ENOB, rig.by_channel(effective_bits(eeg_sndr)))
+            if True in rig.choices("chopper")
+            else Figure(EEG_ENOB, {}, "The chip has no chopper."),
         ),
         (
             Chart("SNR and SNDR", axis, Axis("Ratio (dB)"), ratios, ((75, "published peak: 75 dB"),)),

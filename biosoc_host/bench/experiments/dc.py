@@ -27,17 +27,20 @@ TIME_CONSTANT = Quantity(
 
 def has_high_pass(rig: Rig) -> bool:
     """Whether a step of the DAC comes through and then fades, on most channels."""
+    if not rig.profile.fields["dac_value"].adjustable:
+        return False
     rig.stimulate(Stimulus("short"))
-    rig.calm()
+    rig.settle()
     before = rig.capture(0.2).mean(axis=0)
     step = rig.input_range / 2
-    rig.set(dac_value=rig.dac.zero + round(step / rig.dac.step))
+    rig.set(dac_value=rig.profile.fields["dac_value"].nearest(rig.dac.zero + round(step / rig.dac.step)))
     moved = np.abs(rig.capture(HIGH_PASS_SECONDS, settling=0.0) - before)
     peak, end = moved.max(axis=0), moved[-round(0.2 * rig.rate) :].mean(axis=0)
     return bool(np.mean((peak > 0.02 * step) & (end < 0.9 * peak)) > 0.5)
 
 
 def offset(rig: Rig) -> Section:
+    """The offset with shorted inputs, in low power and in low noise."""
     figures, curves = [], []
     for preset, quantity in OFFSETS.items():
         rig.prepare(preset)
@@ -55,6 +58,7 @@ def offset(rig: Rig) -> Section:
 
 
 def suppression(rig: Rig) -> Section:
+    """How the integrator brings a channel back after a step that clips it."""
     integrator_time = min(rig.choices("integrator_time"), key=lambda seconds: abs(seconds - 1))
     rig.prepare("ecg", rate=200, gain=rig.choices("gain")[0], integrator_time=integrator_time)
     rig.stimulate(SQUARE)

@@ -25,6 +25,8 @@ class Run(NamedTuple):
 
 
 class Band(NamedTuple):
+    """A published band, in Hz, and the captures that cover it."""
+
     name: str
     low: float
     high: float
@@ -56,18 +58,21 @@ Pieces = list[tuple[Spectrum, float, float]]
 
 
 def noise(rig: Rig) -> Section:
-    spectra = {(run, chopper): _spectrum(rig, run, chopper) for run in RUNS for chopper in (True, False)}
+    """Each band's noise with the chopper and without, as far as the chip has both."""
+    choppers = rig.choices("chopper")[::-1]
+    spectra = {(run, chopper): _spectrum(rig, run, chopper) for run in RUNS for chopper in choppers}
     figures, charts = [], []
     for band in BANDS:
         curves = []
-        for chopper in (True, False):
+        for chopper in choppers:
             pieces = [(spectra[run, chopper], low, high) for run, low, high in _parts(band)]
             figures.append(_total(rig, band, chopper, pieces))
             curves.append(_density(_chopper_name(chopper), pieces))
         mode = "low power" if band.slow == LOW_POWER else "low noise"
         axes = Axis("Frequency (Hz)", log=True), Axis("Density (nV/√Hz)", log=True)
         charts.append(Chart(f"{band.name} band, {mode}", *axes, tuple(curves)))
-    figures.append(Figure(EEG_RMS, rig.by_channel(1e9 * spectra[LOW_NOISE, True].rms(0.5, 70))))
+    if True in choppers:
+        figures.append(Figure(EEG_RMS, rig.by_channel(1e9 * spectra[LOW_NOISE, True].rms(0.5, 70))))
     return Section(
         "Noise",
         "Shorted inputs, with each band’s preset, referred to the input by the nominal gain. As in the paper, "

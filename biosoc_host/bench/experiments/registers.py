@@ -14,6 +14,7 @@ BAD_BITS = Quantity(
 
 
 def registers(rig: Rig) -> Section:
+    """How many bits of each chip fail to read back."""
     log.info("testing the registers: the general-purpose outputs will toggle")
     bad = check_registers(rig.device)
     figure = Figure(
@@ -23,7 +24,7 @@ def registers(rig: Rig) -> Section:
     )
     return Section(
         "Registers",
-        "Patterns are written into all 100 registers of each chip and read back.",
+        "Patterns are written into the writable bits of all 100 registers of each chip and read back.",
         "this exercises the driver and the link, and no chip.",
         (figure,),
     )

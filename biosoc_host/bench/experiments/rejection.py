@@ -1,4 +1,4 @@
-"""What must stay out of a channel: common mode, and its neighbours."""
+"""Common-mode rejection and crosstalk."""
 
 import numpy as np
 
@@ -21,6 +21,7 @@ LOWEST_CROSSTALK = -130.0
 
 
 def cmrr(rig: Rig) -> Section:
+    """The CMRR at 50 Hz against the trim."""
     sweep = sweep_trim(rig, 50)
     trims, best = np.array([(entry.value, entry.measured) for entry in sweep.best()], np.float64).T
     note = next((f"Where there is no reading, {fault}." for fault in sweep.faults if fault), "")
@@ -44,6 +45,7 @@ def cmrr(rig: Rig) -> Section:
 
 
 def crosstalk(rig: Rig) -> Section:
+    """The most that each channel picks up from another."""
     rig.prepare("ecg")
     stimuli = [
         Stimulus("sine", TEST_TONE, rig.input_range / 2, channels=(driven,)) for driven in range(CHANNELS)
@@ -53,8 +55,8 @@ def crosstalk(rig: Rig) -> Section:
     leaks = np.maximum(decibels(tones), LOWEST_CROSSTALK)
     own = np.eye(CHANNELS, dtype=bool)[:, None, :]
     worst = np.where(own, -np.inf, leaks).max(axis=0)
-    hears_own = np.where(own, tones, 0).sum(axis=0) > 0.5
-    worst[~hears_own] = np.nan  # The silence of a deaf channel proves nothing.
+    shows_own = np.where(own, tones, 0).sum(axis=0) > 0.5
+    worst[~shows_own] = np.nan  # A dead channel picks up nothing, which proves nothing.
     curves = Curves(
         "", np.arange(CHANNELS, dtype=np.float64), np.where(own, np.nan, leaks).reshape(CHANNELS, -1)
     )

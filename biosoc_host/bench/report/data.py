@@ -25,6 +25,7 @@ def render(findings: Findings) -> str:
         "signal_changes": findings.stimuli,
         "passed": findings.passed,
         "left_out": findings.left_out,
+        "nearest_settings": findings.substitutions,
         "channels": [{"chip": chip, "channel": channel} for chip, channel in findings.channels],
         "figures": {
             figure.quantity.key: {"experiment": key, **_figure(figure, findings.emulated)}

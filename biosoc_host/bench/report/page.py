@@ -57,6 +57,7 @@ def _header(findings: Findings) -> str:
         "Profile": findings.profile,
         "Started": findings.started.isoformat(" ", "minutes"),
         "Hardware would take" if findings.emulated else "Duration": findings.duration,
+        "Nearest settings": ", ".join(findings.substitutions),
         "Left out": ", ".join(findings.left_out),
     }
     listed = "".join(
