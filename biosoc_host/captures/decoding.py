@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from biosoc_host.captures.data_format import check_data_format
 from biosoc_host.captures.declared import DeclaredSettings, StatedSetup, check_heard
-from biosoc_host.captures.formats.interface import Hints
 from biosoc_host.captures.index import Layout
+from biosoc_host.captures.interface import Hints
 from biosoc_host.captures.notes import Note, Notes
 from biosoc_host.captures.recognition import dataport_bytes, format_of
 from biosoc_host.captures.source import CaptureFile

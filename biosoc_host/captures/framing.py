@@ -4,6 +4,7 @@ The decoder knows a whole packet by the header that follows it. Removing padding
 So a packet counts as whole only if the padding after it is what the first packets had.
 """
 
+import bisect
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
@@ -14,11 +15,14 @@ from numpy.typing import NDArray
 
 from biosoc_host.captures.headers import BitOrder, Headers, find_headers, packets_at
 from firmware_protocol.dataport import COUNTER_WRAP, MAX_CHIPS, PACKET_BITS, PACKET_BYTES
-from firmware_protocol.resync.checks import address, advanced, distance
+from firmware_protocol.resync.checks import NEAR_ROWS, address, advanced, distance
 
 MAX_PADDING_BYTES = 1 << 16
 """In one row."""
-_LOOKAHEAD_BYTES = 4 * MAX_PADDING_BYTES
+_NEAR_ROWS, _FAR_ROWS = 1, 6
+"""For how many rows a counter must count on, if it is near the last trusted one and if it is not."""
+_NEARBY_HEADERS = 8 * MAX_CHIPS
+_LOOKAHEAD_BYTES = (_FAR_ROWS + 2) * MAX_PADDING_BYTES
 _STEADY_SHARE = 0.95
 _IDLE_SHARE = 0.8
 
@@ -62,14 +66,16 @@ def learn_framing(data: bytes, order: BitOrder) -> Framing:
     continued = headers.continued
     counted = continued | np.isin(headers.words, headers.words[continued] + 1)
     bits, words = headers.bits[counted], headers.words[counted]
-    ends, starts = bits[:-1] + PACKET_BITS, bits[1:]
-    neighbours = ((words[1:] - words[:-1]) % COUNTER_WRAP <= 1) & (starts >= ends)
+    ends = bits + PACKET_BITS
+    following = np.minimum(np.searchsorted(bits, ends), len(bits) - 1)
+    starts = bits[following]
+    neighbours = ((words[following] - words) % COUNTER_WRAP <= 1) & (starts >= ends)
     idle = _idle_until(data, ends) >= starts
     seen = defaultdict(list)
     for index in np.flatnonzero(neighbours).tolist():
         seen[address(int(words[index]))].append((int(starts[index] - ends[index]), bool(idle[index])))
     padding = {chip: _padding(gaps) for chip, gaps in seen.items()}
-    return Framing(order, padding, frozenset((bits[:-1][neighbours] % 8).tolist()))
+    return Framing(order, padding, frozenset((bits[neighbours] % 8).tolist()))
 
 
 def _padding(gaps: list[tuple[int, bool]]) -> int | None:
@@ -83,7 +89,7 @@ def _idle_until(data: bytes, starts: NDArray[np.int64]) -> NDArray[np.int64]:
     """For each start, the bit up to which the stream is a constant level, or one byte over and over."""
     values = np.frombuffer(data + b"\x55\x33", np.uint8)
     starts = np.minimum(starts, 8 * len(data))
-    run_ends = np.append(np.flatnonzero(values[1:] != values[:-1]) + 1, len(values) - 1)
+    run_ends = np.append(np.flatnonzero(values[1:] != values[:-1]) + 1, len(values))
     byte, bit = np.divmod(starts, 8)
     level = (values[byte] >> 7 - bit & 1) * 0xFF
     # Find the first byte that has a bit of the other level, and then that bit.
@@ -101,7 +107,7 @@ def _idle_until(data: bytes, starts: NDArray[np.int64]) -> NDArray[np.int64]:
 
 def unframe(pieces: Iterable[bytes], framing: Framing) -> Iterator[bytes]:
     """The packets of a stream, one after the other and as the chip means them."""
-    data, bit, trusted = b"", 0, False
+    data, bit, walk = b"", 0, _Walk()
     for piece in itertools.chain(pieces, [None]):
         data += piece or b""
         if piece is not None and len(data) < 2 * _LOOKAHEAD_BYTES:
@@ -109,11 +115,10 @@ def unframe(pieces: Iterable[bytes], framing: Framing) -> Iterator[bytes]:
         limit = 8 * (len(data) - (0 if piece is None else _LOOKAHEAD_BYTES))
         headers = find_headers(data, framing.order)
         links = _links(data, headers, framing)
-        taken, resume = _follow(headers, links, bit, limit, trusted)
+        taken, resume = walk.follow(headers, links, bit, limit)
         whole = np.array([links[index] != _NONE for index in taken], bool)
         yield packets_at(data, headers.bits[taken], whole, framing.order)
-        trusted = resume is not None
-        byte, bit = divmod(limit if resume is None else resume, 8)
+        byte, bit = divmod(resume, 8)
         data = data[byte:]
 
 
@@ -136,31 +141,57 @@ def _links(data: bytes, headers: Headers, framing: Framing) -> list[int]:
     return found
 
 
-def _follow(
-    headers: Headers, links: list[int], start: int, limit: int, trusted: bool
-) -> tuple[list[int], int | None]:
-    """The true headers between two bits, and where the next one is if that is known.
+class _Walk:
+    """Follows the links from one true header to the next, and finds a true one again after a fault."""
 
-    `trusted` says that one begins at `start`.
-    """
-    bits, words, continued = headers.bits.tolist(), headers.words.tolist(), headers.continued.tolist()
-    taken, index = [], int(np.searchsorted(headers.bits, start))
-    while 0 <= index < len(bits) and bits[index] < limit:
-        if trusted or (continued[index] and _counts_on(index, words, links)):
+    def __init__(self) -> None:
+        self._linked = False
+        self._latest: int | None = None
+
+    def follow(self, headers: Headers, links: list[int], start: int, limit: int) -> tuple[list[int], int]:
+        """The indices of the true headers between two bits, and the bit at which to go on."""
+        bits, words = headers.bits.tolist(), headers.words.tolist()
+        continued = np.flatnonzero(headers.continued).tolist()
+        taken, index = [], bisect.bisect_left(bits, start)
+        while index != _END:
+            if not self._linked:
+                index = self._find(continued, bisect.bisect_left(continued, index), words, links)
+            if index == _NONE or bits[index] >= limit:
+                break
             taken.append(index)
-            trusted = links[index] != _NONE
-        index = links[index] if trusted else index + 1
-    return taken, bits[index] if trusted and 0 <= index < len(bits) else None
+            self._latest, self._linked = words[index], links[index] != _NONE
+            index = links[index] if self._linked else index + 1
+        self._linked &= index >= 0
+        return taken, bits[index] if self._linked else limit
+
+    def _find(self, indices: list[int], first: int, words: list[int], links: list[int]) -> int:
+        """Samples can imitate headers that count, so one that continues the stream is preferred."""
+        for begin in range(first, len(indices), _NEARBY_HEADERS):
+            nearby = indices[begin : begin + _NEARBY_HEADERS]
+            sure = (index for index in nearby if _counts_on(index, words, links, _FAR_ROWS))
+            likely = (index for index in nearby if _counts_on(index, words, links, _NEAR_ROWS))
+            if self._latest is None:
+                later = [words[index] for index in sure]
+                near = (
+                    index
+                    for index in likely
+                    if not later or any(distance(words[index], word) <= NEAR_ROWS for word in later)
+                )
+            else:
+                near = (index for index in likely if distance(self._latest, words[index]) <= NEAR_ROWS)
+            if (found := next(itertools.chain(near, sure), _NONE)) != _NONE:
+                return found
+        return _NONE
 
 
-def _counts_on(index: int, words: list[int], links: list[int]) -> bool:
-    """Whether the links from a header lead through its chip's next two packets, or through one to the end."""
+def _counts_on(index: int, words: list[int], links: list[int], rows: int) -> bool:
+    """Whether the links from a header lead through its chip's next `rows` packets."""
     first, met = words[index], 0
-    for _ in range(2 * MAX_CHIPS):
-        if (index := links[index]) < 0 or distance(first, words[index]) > 2:
+    for _ in range(rows * MAX_CHIPS):
+        if (index := links[index]) < 0 or distance(first, words[index]) > met + 1 or met == rows:
             break
         met += words[index] == advanced(first, met + 1)
-    return met == 2 or (met == 1 and index == _END)
+    return met == rows
 
 
 def has_slipped(data: bytes, order: BitOrder) -> bool:

@@ -20,8 +20,8 @@ from biosoc_host.captures.formats import (
     sigrok_words,
     vcd,
 )
-from biosoc_host.captures.formats.interface import Format, Hints, NoPacketsError, Stream, listed
 from biosoc_host.captures.forms import EXPECTED, Survey, extent
+from biosoc_host.captures.interface import Format, Hints, NoPacketsError, Stream, listed
 from biosoc_host.captures.source import HEAD_BYTES, CaptureFile, peek
 from biosoc_host.errors import InputError
 

@@ -18,7 +18,7 @@ _TEXT_PIECE = 1 << 20
 """Characters. A longer line is taken in pieces, so that memory stays bounded."""
 _OPENING = 1 << 16
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
-_WORD = string.ascii_letters + string.digits + "_@'*/\\-"
+_WORD = string.hexdigits + "xXhH\\"
 
 
 class CaptureFile:
@@ -41,7 +41,7 @@ class CaptureFile:
             rest += text
             if len(rest) >= _TEXT_PIECE:
                 lines = rest.rfind("\n") + 1 or rest.rfind("\r", 0, -1) + 1
-                cut = lines or len(rest.rstrip(_WORD)) or len(rest)
+                cut = lines or max(map(rest.rfind, " \t,")) + 1 or len(rest.rstrip(_WORD)) or len(rest)
                 yield _plain(rest[:cut])
                 rest = rest[cut:]
         yield _plain(rest).rstrip("\x1a")
@@ -102,7 +102,7 @@ def peek(pieces: Iterable[bytes], count: int = HEAD_BYTES) -> tuple[bytes, Itera
 
 def _text_encoding(head: bytes) -> str | None:
     for encoding in "latin-1", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be":
-        text = head[:4096].decode(encoding, "ignore")
+        text = head[:4096].decode(encoding, "replace")
         # The last column of a hex editor's dump has many characters that are not ASCII.
         if not _CONTROL.search(text) and len(text.encode("ascii", "ignore")) > 0.6 * len(text):
             return "utf-8" if encoding == "latin-1" else encoding

@@ -11,7 +11,7 @@ import click
 
 from biosoc_host.captures.declared import ASSUMED_GAIN, DeclaredSettings
 from biosoc_host.captures.decoding import Capture, bare_capture, noted_capture, store
-from biosoc_host.captures.formats.interface import Hints
+from biosoc_host.captures.interface import Hints
 from biosoc_host.captures.notes import Notes, notes_path
 from biosoc_host.captures.source import CaptureFile, Replay
 from biosoc_host.cli import options

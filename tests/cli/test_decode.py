@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import biosoc_host as biosoc
-from biosoc_host.captures.formats.interface import Hints
 from biosoc_host.captures.forms import Unswapper
+from biosoc_host.captures.interface import Hints
 from biosoc_host.captures.recognition import dataport_bytes
 from biosoc_host.captures.source import CaptureFile
 from tests.firmware_protocol.streams import wire

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 
-from biosoc_host.captures.formats.interface import PIN_FLAGS, Format, Hints, NoPacketsError, Stream
-from biosoc_host.captures.pins import pin_streams
+from biosoc_host.captures.interface import PIN_FLAGS, Format, Hints, NoPacketsError, Stream
+from biosoc_host.captures.pins.sampling import pin_streams
+from biosoc_host.captures.pins.traces import Pins, Trace, numbered, sampled_traces
 from biosoc_host.captures.source import CaptureFile
-from biosoc_host.captures.traces import Pins, Trace, numbered, sampled_traces
 from biosoc_host.errors import InputError
 
 _OTHER_FILES = {

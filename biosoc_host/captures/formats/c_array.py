@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterator
 
-from biosoc_host.captures.formats.interface import Format, bad_line, one_stream
 from biosoc_host.captures.formats.words import Words, line_of, without_comments, word_bytes
+from biosoc_host.captures.interface import Format, bad_line, one_stream
 from biosoc_host.captures.source import CaptureFile
 
 _START = re.compile(
@@ -30,11 +30,10 @@ def _matches(file: CaptureFile) -> bool:
 
 def _words(file: CaptureFile) -> Iterator[Words]:
     """Those of the first array. Brackets within it only group them."""
-    line, depth = 1, 0
+    start = _START.search(next(without_comments([file.opening])))
+    line, depth, skipped = 1, 1, start.end() if start else 0
     for text in without_comments(file.texts()):
-        start = None if depth else _START.search(text)
-        body = _CAST.sub("", text[start.end() :] if start else text)
-        depth = depth or 1
+        body, skipped = _CAST.sub("", text[skipped:]), max(skipped - len(text), 0)
         for bracket in _BRACKET.finditer(body):
             depth += 1 if bracket[0] in "{[(" else -1
             if not depth:

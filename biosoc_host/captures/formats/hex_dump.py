@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from biosoc_host.captures.formats.interface import Format, bad_line, one_stream
+from biosoc_host.captures.interface import Format, bad_line, one_stream
 from biosoc_host.captures.source import CaptureFile
 
 MAX_TITLE_LINES = 20

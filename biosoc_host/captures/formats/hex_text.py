@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Iterator
 
-from biosoc_host.captures.formats.interface import Format, bad_line, one_stream
+from biosoc_host.captures.interface import Format, bad_line, one_stream
 from biosoc_host.captures.source import CaptureFile
 from biosoc_host.errors import InputError
 

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from biosoc_host.captures.formats.interface import PIN_FLAGS, Format, Hints, Stream, find_signal
 from biosoc_host.captures.formats.tables import Rows, Table, find_table
 from biosoc_host.captures.formats.words import Words, likeliest_first, parse_word, word_bytes
-from biosoc_host.captures.pins import pin_streams
+from biosoc_host.captures.interface import PIN_FLAGS, Format, Hints, Stream, find_signal
+from biosoc_host.captures.pins.sampling import pin_streams
+from biosoc_host.captures.pins.traces import Pins, Trace, TraceBuilder, numbered
 from biosoc_host.captures.repair import likely_orders
 from biosoc_host.captures.source import CaptureFile
-from biosoc_host.captures.traces import Pins, Trace, TraceBuilder, numbered
 
 MAX_BUSES, MAX_STROBES = 32, 12
 MAX_BUS_BITS = 4096

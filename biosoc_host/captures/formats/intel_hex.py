@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from biosoc_host.captures.formats.interface import Format, bad_line, one_stream
+from biosoc_host.captures.interface import Format, bad_line, one_stream
 from biosoc_host.captures.source import CaptureFile
 
 _RECORD = re.compile(r":((?:[0-9A-Fa-f]{2}){5,260})")

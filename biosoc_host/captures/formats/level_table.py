@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from biosoc_host.captures.formats.interface import PIN_FLAGS, Format, Hints, Stream, bad_line
 from biosoc_host.captures.formats.tables import LEVELS, Rows, Table, find_table
-from biosoc_host.captures.pins import pin_streams
+from biosoc_host.captures.interface import PIN_FLAGS, Format, Hints, Stream, bad_line
+from biosoc_host.captures.pins.sampling import pin_streams
+from biosoc_host.captures.pins.traces import Pins, Times, Trace, TraceBuilder, numbered
 from biosoc_host.captures.source import CaptureFile
-from biosoc_host.captures.traces import Pins, Times, Trace, TraceBuilder, numbered
 
 _TIME = re.compile(r"time|samples?\b|(nano|micro|milli)?seconds")
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d)([.,]\d+)?(.*)")
@@ -60,11 +60,14 @@ class _Clock:
         self._origin: float | None = None
         self._stated = self._latest = -np.inf
         self._rows = 0
+        self._is_coarse = False
+        """The times were rounded from the start, and say nothing about the clock's regularity."""
 
     def times(self, rows: Rows, column: int | None) -> Times:
-        self._rows += len(rows.cells)
+        first, self._rows = self._rows, self._rows + len(rows.cells)
+        numbers = np.arange(first, self._rows, dtype=float)
         if column is None or not rows.cells:
-            return np.arange(self._rows - len(rows.cells), self._rows, dtype=float)
+            return numbers
         try:
             times = np.array(rows.column(column), float)
         except ValueError:
@@ -80,10 +83,11 @@ class _Clock:
             )
         self._stated = times[-1]
         if (np.diff(times, prepend=self._latest) <= 0).any():
-            tiny = 4 * np.spacing(max(abs(times).max(), 1e-9)) * np.arange(1, len(times) + 1)
-            times = np.maximum(times, self._latest) + tiny
+            self._is_coarse |= first == 0
+            tiny = 4 * np.spacing(max(abs(times).max(), 1e-9))
+            times = np.maximum(times, self._latest) + tiny * np.arange(1, len(times) + 1)
         self._latest = times[-1]
-        return times
+        return numbers if self._is_coarse else times
 
     def _seconds(self, cell: str) -> float:
         if not (date := _DATE.fullmatch(cell)):

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterator
 
-from biosoc_host.captures.formats.interface import Format, bad_line, one_stream
 from biosoc_host.captures.formats.words import Words, line_of, parse_word, without_comments, word_bytes
+from biosoc_host.captures.interface import Format, bad_line, one_stream
 from biosoc_host.captures.source import CaptureFile
 
 _COE = re.compile(

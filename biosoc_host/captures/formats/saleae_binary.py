@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from biosoc_host.captures.formats.interface import PIN_FLAGS, Format, Hints, NoPacketsError, Stream
-from biosoc_host.captures.pins import pin_streams
+from biosoc_host.captures.interface import PIN_FLAGS, Format, Hints, NoPacketsError, Stream
+from biosoc_host.captures.pins.sampling import pin_streams
+from biosoc_host.captures.pins.traces import UNDEFINED, Pins, Times, Trace, TraceBuilder, numbered
 from biosoc_host.captures.source import CaptureFile
-from biosoc_host.captures.traces import UNDEFINED, Pins, Times, Trace, TraceBuilder, numbered
 from biosoc_host.errors import InputError
 
 MAX_CHANNELS = 64

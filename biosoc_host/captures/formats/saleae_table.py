@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterable, Iterator
 from functools import partial
 
-from biosoc_host.captures.formats.interface import Format, Hints, Stream, find_signal
 from biosoc_host.captures.formats.tables import Rows, Table, find_table
 from biosoc_host.captures.formats.words import Words, likeliest_first, word_bytes
+from biosoc_host.captures.interface import Format, Hints, Stream, find_signal
 from biosoc_host.captures.source import CaptureFile
 from biosoc_host.errors import InputError
 

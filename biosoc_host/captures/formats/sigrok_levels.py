@@ -6,16 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from biosoc_host.captures.formats.interface import PIN_FLAGS, Format, Hints, Stream
-from biosoc_host.captures.pins import pin_streams
+from biosoc_host.captures.interface import PIN_FLAGS, Format, Hints, Stream
+from biosoc_host.captures.pins.sampling import pin_streams
+from biosoc_host.captures.pins.traces import Pins, Trace, TraceBuilder, numbered
 from biosoc_host.captures.source import CaptureFile
-from biosoc_host.captures.traces import Pins, Trace, TraceBuilder, numbered
 from biosoc_host.errors import InputError
 
 MAX_LAG = 1 << 24
 """Samples by which one pin's lines may be ahead of another's."""
 _TITLE = re.compile(r"^Acquisition with \d+/\d+ channels.*\n[^:\n]{1,80}:[0-9a-f ]+$", re.MULTILINE)
-_LINE = re.compile(r"^([^:\n]{1,80}):([0-9a-f ]+)$", re.MULTILINE)
+_LINE = re.compile(r"^([^:\n]{1,80}):([0-9a-f][0-9a-f ]*)$", re.MULTILINE)
 _NIBBLES = str.maketrans({f"{value:x}": f"{value:04b}" for value in range(16)} | {" ": ""})
 
 

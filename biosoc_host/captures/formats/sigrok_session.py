@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
 
-from biosoc_host.captures.formats.interface import PIN_FLAGS, Format, Hints, Stream
-from biosoc_host.captures.pins import pin_streams
+from biosoc_host.captures.interface import PIN_FLAGS, Format, Hints, Stream
+from biosoc_host.captures.pins.sampling import pin_streams
+from biosoc_host.captures.pins.traces import Pins, numbered, sampled_traces
 from biosoc_host.captures.source import CaptureFile
-from biosoc_host.captures.traces import Pins, numbered, sampled_traces
 from biosoc_host.errors import InputError
 from firmware_protocol.quantities import format_size
 

@@ -4,8 +4,8 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 
-from biosoc_host.captures.formats.interface import Format, Hints, Stream
 from biosoc_host.captures.formats.words import Words, likeliest_first, word_bytes
+from biosoc_host.captures.interface import Format, Hints, Stream
 from biosoc_host.captures.source import CaptureFile
 
 MAX_DECODERS = 8

@@ -8,9 +8,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from biosoc_host.captures.formats.interface import bad_line
+from biosoc_host.captures.interface import bad_line
+from biosoc_host.captures.pins.traces import UNDEFINED
 from biosoc_host.captures.source import CaptureFile
-from biosoc_host.captures.traces import UNDEFINED
 from biosoc_host.errors import InputError
 
 T = TypeVar("T")
@@ -50,7 +50,9 @@ class Rows(NamedTuple):
 
     def where(self, keep: Sequence[object]) -> "Rows":
         """The rows for which `keep` is true."""
-        return Rows(self.file, *(list(itertools.compress(each, keep)) for each in (self.lines, self.cells)))
+        return Rows(
+            self.file, list(itertools.compress(self.lines, keep)), list(itertools.compress(self.cells, keep))
+        )
 
 
 class Table(NamedTuple):

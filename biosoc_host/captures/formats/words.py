@@ -5,7 +5,7 @@ import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from biosoc_host.captures.formats.interface import Stream, also_has_packets
+from biosoc_host.captures.interface import Stream, also_has_packets
 from biosoc_host.captures.repair import choose_repair
 from biosoc_host.errors import InputError
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from biosoc_host.captures.headers import AS_SENT, LSB_FIRST, ORDERS, BitOrder, find_headers
-from biosoc_host.captures.traces import Times, Trace
+from biosoc_host.captures.pins.traces import Times, Trace
 from firmware_protocol.dataport import PACKET_BITS
 from firmware_protocol.wire import DataportFormat
 
@@ -72,7 +72,7 @@ class _Trial(NamedTuple):
 def runs(edges: Times, data: Trace) -> tuple[NDArray[np.uint8], NDArray[np.int64]]:
     """The levels and lengths of the runs of bits that `data` has just before each of the clock's `edges`."""
     lengths = np.diff(np.searchsorted(edges, data.toggles, "right"), prepend=0, append=len(edges))
-    return (np.arange(len(lengths)) + data.level).astype(np.uint8) & 1, lengths
+    return ((np.arange(len(lengths)) + data.level) & 1).astype(np.uint8), lengths
 
 
 def find_wiring(
@@ -154,7 +154,7 @@ def _margin(edges: Times, data: Trace) -> float:
 def _find_framesync(
     edges: Times, starts: NDArray[np.int64], traces: Mapping[int, Trace], expected: int
 ) -> Framesync | None:
-    found = []
+    found = {}
     for pin, trace in traces.items():
         for rising in True, False:
             seen = np.searchsorted(edges, trace.edges(rising), "right")
@@ -166,8 +166,8 @@ def _find_framesync(
             delay = int(np.median(delays := later - seen[latest - 1]))
             undisturbed = np.searchsorted(seen, later - delay + PACKET_BITS) == latest
             if delay <= MAX_DELAY and np.mean((delays == delay) & undisturbed) >= _AGREEING:
-                found.append(Framesync(pin, rising, delay))
-    return max(found, key=lambda sync: (sync.delay == expected, sync.rising, -sync.delay), default=None)
+                found[Framesync(pin, rising, delay)] = len(later), delay == expected, rising, -delay
+    return max(found, key=found.__getitem__, default=None)
 
 
 def keeps_time(durations: Times, usual: float) -> NDArray[np.bool_]:

@@ -1,4 +1,4 @@
-"""From pin levels to the dataport's bytes."""
+"""Samples the data pin at the clock's edges, and cuts the bits into packets."""
 
 import itertools
 import logging
@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from biosoc_host.captures.formats.interface import (
+from biosoc_host.captures.headers import LSB_FIRST, packets_at
+from biosoc_host.captures.interface import (
     Hints,
     NoPacketsError,
     Stream,
@@ -14,8 +15,7 @@ from biosoc_host.captures.formats.interface import (
     find_signal,
     listed,
 )
-from biosoc_host.captures.headers import LSB_FIRST, packets_at
-from biosoc_host.captures.pin_search import (
+from biosoc_host.captures.pins.search import (
     LONGEST_RUN,
     Candidates,
     Framesync,
@@ -24,7 +24,7 @@ from biosoc_host.captures.pin_search import (
     keeps_time,
     runs,
 )
-from biosoc_host.captures.traces import Pins, Trace, joined
+from biosoc_host.captures.pins.traces import Pins, Trace, joined
 from firmware_protocol.dataport import PACKET_BITS
 
 log = logging.getLogger(__name__)

@@ -70,9 +70,9 @@ def sampled_traces(pieces: Iterator[bytes], unit: int, bits: Sequence[int]) -> I
         for byte in {bit // 8 for bit in bits}:
             changed[1:] |= samples[1:, byte] != samples[:-1, byte]
         changes = np.flatnonzero(changed)
-        times, samples = changes + float(done), samples[changes]
+        times, samples = (changes + done).astype(np.float64), samples[changes]
         yield [
-            builder.add(times, samples[:, bit // 8] >> bit % 8 & 1)
+            builder.add(times, (samples[:, bit // 8] >> bit % 8 & 1).astype(np.uint8))
             for builder, bit in zip(builders, bits, strict=True)
         ]
         done += count

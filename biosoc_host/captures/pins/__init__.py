@@ -1,0 +1,1 @@
+"""From the levels of pins over time to the dataport's bytes."""

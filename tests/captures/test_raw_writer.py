@@ -1,0 +1,74 @@
+"""What the notes of a raw capture carry through `decode`, and what becomes of the files that it replaces."""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+
+import biosoc_host as biosoc
+from biosoc_host.captures.declared import DeclaredSettings
+from biosoc_host.captures.raw_writer import RawWriter
+from biosoc_host.model import Block, OffsetStep
+from biosoc_host.storage.reader import StoredRecording
+from firmware_protocol.profile import default_profile
+from tests.firmware_protocol.streams import wire
+
+START = datetime(2024, 3, 1, tzinfo=UTC)
+SETUP = DeclaredSettings(default_profile(), flags={"rate": 500, "gain": 80}).setup([0, 1], "a board")
+STEP = OffsetStep(row=50, column=13, volts=0.01, time_constant=0.01, uncertain_rows=20)
+
+
+def write(writer, row, setup=SETUP):
+    samples, dac = np.arange(1000, dtype=np.int32).reshape(50, 20), np.full((50, 20), row, np.uint16)
+    writer.packets(wire([0, 1], samples, dac, counter=row).tobytes())
+    writer.write(block := Block(row, samples, dac, (), setup))
+    return block.volts()
+
+
+@pytest.fixture
+def old_files(tmp_path):
+    for name in "c.bin", "c.bin.jsonl":
+        (tmp_path / name).write_text("old")
+    return lambda: {path.name: path.read_bytes()[:3] for path in tmp_path.iterdir()}
+
+
+def test_offset_steps_and_the_end_reason_survive(cli, tmp_path):
+    writer = RawWriter(tmp_path / "c.bin", SETUP, START, overwrite=False)
+    volts = np.vstack([write(writer, 0), write(writer, 50, replace(SETUP, steps=(STEP,)))])
+    writer.close("the battery ran low")
+    cli("decode", "c.bin", "all.h5")
+    cli("decode", "c.bin", "one.h5", "--addresses", "1")
+    with biosoc.open("all.h5") as both, biosoc.open("one.h5") as one:
+        assert np.allclose(both.volts(), volts, rtol=0, atol=1e-12)
+        assert np.allclose(one.volts(), volts[:, 10:], rtol=0, atol=1e-12)
+    with StoredRecording(tmp_path / "all.h5") as stored:
+        assert (list(stored.offset_steps), stored.end_reason) == ([STEP], "the battery ran low")
+
+
+def test_old_files_come_back_unless_a_row_was_written(tmp_path, old_files):
+    before = old_files()
+    RawWriter(tmp_path / "c.bin", SETUP, START, overwrite=True).abandon()
+    RawWriter(tmp_path / "c.bin", SETUP, START, overwrite=True).close(remove_if_empty=True)
+    assert old_files() == before
+    writer = RawWriter(tmp_path / "c.bin", SETUP, START, overwrite=True)
+    write(writer, 0)
+    writer.close(remove_if_empty=True)
+    assert old_files() == {"c.bin": b"\xff\x90\0", "c.bin.jsonl": b'{"f'}
+
+
+def test_the_capture_stays_if_its_notes_cannot_be_made(tmp_path):
+    (tmp_path / "c.bin").write_text("old")
+    (tmp_path / "c.bin.jsonl").mkdir()
+    with pytest.raises(biosoc.InputError, match="is a folder"):
+        RawWriter(tmp_path / "c.bin", SETUP, START, overwrite=True)
+    assert (tmp_path / "c.bin").read_text() == "old"
+
+
+def test_a_live_capture_is_not_replaced(tmp_path):
+    writer = RawWriter(tmp_path / "c.bin", SETUP, START, overwrite=False)
+    write(writer, 0)
+    with pytest.raises(biosoc.InputError, match=r"still being written|open in another program"):
+        RawWriter(tmp_path / "c.bin", SETUP, START, overwrite=True)
+    writer.close()
+    assert (tmp_path / "c.bin").stat().st_size == 50 * 88
