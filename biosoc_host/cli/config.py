@@ -8,6 +8,7 @@ import click
 
 from biosoc_host import electrodes
 from biosoc_host.cli import options
+from biosoc_host.cli.config_profile import map_options, profile_from
 from biosoc_host.cli.messages import say
 from biosoc_host.errors import InputError
 from biosoc_host.files import new_file
@@ -34,8 +35,16 @@ EXAMPLES = {
     type=options.Parsed("name", electrodes.cap_name),
     help=f"Label the channels as a standard cap does: {', '.join(electrodes.CAPS)}.",
 )
+@map_options
 @options.force
-def command(name: str | None, out: Path | None, cap: str | None, force: bool) -> None:
+def command(
+    name: str | None,
+    out: Path | None,
+    cap: str | None,
+    source: Path | None,
+    matches: tuple[str, ...],
+    force: bool,
+) -> None:
     """Write out an example configuration, or the chip profile.
 
     Without OUT it goes to standard output. Without a name, the examples are listed.
@@ -44,13 +53,17 @@ def command(name: str | None, out: Path | None, cap: str | None, force: bool) ->
         raise InputError(
             f"{cap} is for {either(fitting)}: write `biosoc config {fitting[0]} --montage {cap}`"
         )
+    if (source or matches) and not (source and name == "profile"):
+        raise InputError("a register map makes a profile: write `biosoc config profile OUT.toml --from MAP`")
     if name is None:
         click.echo("\n".join(f"{example:8} {meaning}" for example, meaning in EXAMPLES.items()))
     elif out is None:
-        click.echo(_text(name, cap), nl=False)
+        click.echo(profile_from(source, matches) if source else _text(name, cap), nl=False)
     else:
         with new_file(out, force) as temporary:
-            temporary.write_text(_text(name, cap), encoding="utf-8")
+            temporary.write_text(
+                profile_from(source, matches) if source else _text(name, cap), encoding="utf-8"
+            )
         say(f"wrote {out}: use it with --{'profile' if name == 'profile' else 'config'}")
 
 

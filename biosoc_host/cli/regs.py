@@ -17,6 +17,7 @@ from biosoc_host.driver.selftest import bits_to_test, check_registers
 from biosoc_host.driver.settings import describe
 from biosoc_host.errors import DeviceError, InputError
 from biosoc_host.files import check_new, new_file
+from biosoc_host.register_maps import rdl_writer
 from firmware_protocol.configport import REGISTERS
 from firmware_protocol.dataport import CHANNELS
 from firmware_protocol.quantities import format_indices, parse_indices
@@ -234,18 +235,23 @@ def test(target: Target) -> None:
 @click.argument("names", nargs=-1, metavar="[NAME|ADDRESS]...")
 @with_target
 @click.option("--markdown", is_flag=True, help="Print the whole reference as Markdown.")
+@click.option(
+    "--systemrdl", is_flag=True, help="Print the whole profile as SystemRDL, for tools like PeakRDL."
+)
 @options.as_json
-def map_(target: Target, names: tuple[str, ...], markdown: bool, as_json: bool) -> None:
+def map_(target: Target, names: tuple[str, ...], markdown: bool, systemrdl: bool, as_json: bool) -> None:
     """Print the register reference, or the part for some settings or addresses.
 
     No device is opened.
     """
     chosen = target.profile
-    if markdown and (names or as_json):
-        raise InputError("--markdown prints the whole reference: leave out names and --json")
+    if (markdown or systemrdl) and (names or as_json or markdown == systemrdl):
+        raise InputError("--markdown and --systemrdl print the whole map: give one, without names or --json")
     fields = reference.fields_of(chosen, access.parse_targets(names, chosen) if names else ())
     if markdown:
         click.echo(reference.markdown(chosen), nl=False)
+    elif systemrdl:
+        click.echo(rdl_writer.systemrdl(chosen).encode(), nl=False)  # SystemRDL tools read UTF-8.
     else:
         click.echo(
             json.dumps(reference.as_json(chosen, fields), indent=2)

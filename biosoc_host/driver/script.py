@@ -31,7 +31,7 @@ _SELECTORS = {
     "channels": "channels",
     "label": "label",
 }
-_WORD = re.compile(r"""["“„][^"“”]*["”“]|'[^']*'|#.*|[^\s#=]+""")
+_WORD = re.compile(r"""["“„][^"“”]*["”“]|'[^']*'|#.*|//.*|(?:(?!//)[^\s#=])+""")
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class Script:
 def _words(line: str) -> list[str]:
     if len(line) > MAX_LINE:
         raise InputError(f"it has {len(line)} characters: the limit is {MAX_LINE}")
-    return [word for word in _WORD.findall(line) if not word.startswith("#")]
+    return [word for word in _WORD.findall(line) if not word.startswith(("#", "//"))]
 
 
 def _unquoted(words: Sequence[str]) -> list[str]:
