@@ -136,7 +136,7 @@ def _state(state: str, being_written: bool) -> str:
             else "recording, but nothing writes it: run biosoc recover"
         )
     return (
-        "recovered: it ends at its last commit before a crash or disk failure"
+        "recovered: it has every row up to the last commit before a crash or disk failure"
         if state == "recovered"
         else state
     )

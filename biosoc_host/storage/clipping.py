@@ -15,6 +15,24 @@ SPANS_PER_DOUBLING = 500
 """That distance doubles whenever a column has had so many more spans. A week thus has under 12,000."""
 
 
+def _at_rail(samples: NDArray[np.int32]) -> NDArray[np.bool_]:
+    return (samples >= CLIPPED_COUNTS) | ((samples <= -CLIPPED_COUNTS) & (samples != MISSING))
+
+
+def _clipped(counts: NDArray[np.int32]) -> NDArray[np.intp]:
+    """The places in one column that are at the rail. Its first two counts were seen before.
+
+    The ramp of the test pattern passes the rail a count at a time, and is not clipped. A sample is held against
+    the one before it to tell, or against the next if it follows a hole.
+    """
+    known = counts != MISSING
+    no_ramp = known[:-1] & known[1:] & (np.diff(counts) % 2**20 != 1)
+    judged = np.zeros(len(counts), bool)
+    judged[2:] = no_ramp[1:]
+    judged[1:-1] |= no_ramp[1:] & ~known[:-2]
+    return np.flatnonzero(judged & _at_rail(counts))
+
+
 class ClipFinder:
     """Takes consecutive pieces of counts. Where they are cut makes no difference to the spans."""
 
@@ -22,19 +40,24 @@ class ClipFinder:
         self.rows = np.zeros(columns, np.int64)
         """The length of all spans so far, by column."""
         self._join_rows = max(round(JOIN_SECONDS * rate), 1)
+        self._last_rows, self._end = np.full((2, columns), MISSING, np.int32), 0
         self._counts = [0] * columns
         self._latest: dict[int, BadSpan] = {}
 
     def feed(self, first_row: int, samples: NDArray[np.int32]) -> list[BadSpan]:
         """The spans that begin or grow in `samples`, (rows, columns). One that grows keeps its `row`."""
-        if not samples.size or -CLIPPED_COUNTS < samples.min() <= samples.max() < CLIPPED_COUNTS:
+        if not len(samples):
             return []
-        clipped = (samples >= CLIPPED_COUNTS) | ((samples <= -CLIPPED_COUNTS) & (samples != MISSING))
-        return [
-            span
-            for column in np.flatnonzero(clipped.any(axis=0)).tolist()
-            for span in self._spans(column, first_row + np.flatnonzero(clipped[:, column]))
-        ]
+        before = self._last_rows if first_row == self._end else np.full_like(self._last_rows, MISSING)
+        self._last_rows, self._end = np.concatenate([before, samples[-2:]])[-2:], first_row + len(samples)
+        suspect = _at_rail(before[-1])
+        if not -CLIPPED_COUNTS < samples.min() <= samples.max() < CLIPPED_COUNTS:
+            suspect |= _at_rail(samples).any(axis=0)
+        spans: list[BadSpan] = []
+        for column in np.flatnonzero(suspect).tolist():
+            if len(rows := _clipped(np.concatenate([before[:, column], samples[:, column]]))):
+                spans += self._spans(column, first_row - 2 + rows)
+        return spans
 
     def _spans(self, column: int, rows: NDArray[np.intp]) -> Iterator[BadSpan]:
         breaks = np.flatnonzero(np.diff(rows) > self._join_distance(column))

@@ -18,7 +18,7 @@ from biosoc_host.storage.disk import sync_folder
 from biosoc_host.storage.editing import Editor
 from biosoc_host.storage.gaps import continues
 from biosoc_host.storage.overview import OverviewWriter
-from biosoc_host.storage.recovery import mend
+from biosoc_host.storage.recovery import repair
 from biosoc_host.storage.rescue import Remains
 from biosoc_host.storage.steps import StepLog
 from firmware_protocol.blocks import Gap
@@ -159,7 +159,7 @@ class PartWriter:
         end, self.storage.size = None, self.storage.committed_size
         try:
             self._editor.close()
-            end = self.first_row + mend(self.path, self._journal, reason)
+            end = self.first_row + repair(self.path, self._journal, reason)
             self.storage.size = self.path.stat().st_size
         except (OSError, BiosocError) as error:
             log.debug("cannot close %s: %s", self.path, error)  # The caller reports the first failure.
@@ -198,6 +198,8 @@ class PartWriter:
         new: list[tuple[int, int, int]] = []
         for row, length, column, _ in spans:
             start = max(row, self.first_row)
+            if row + length <= start:
+                continue
             entry = start, row + length - start, column
             index, last_row = self._last_clipped.get(column, (0, None))
             if row == last_row:

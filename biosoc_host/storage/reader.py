@@ -96,6 +96,7 @@ class StoredRecording:
         return f"<Recording {self.path}: {shape} at {self.sample_rate:g} Hz>"
 
     def close(self) -> None:
+        """Lets go of the files. Samples cannot be read afterwards."""
         with self._lock:
             self._closed = True
             self._open_part.close()
@@ -123,6 +124,7 @@ class StoredRecording:
 
     @cached_property
     def scale_changes(self) -> tuple[ScaleChange, ...]:
+        """The changes of gain, in order of row."""
         changes: list[ScaleChange] = []
         latest: dict[int, tuple[float, int]] = {}
         for change in map(ScaleChange._make, self._log("scale", ScaleChange._fields)):
@@ -209,6 +211,7 @@ class StoredRecording:
 
     @cached_property
     def clock(self) -> tuple[ClockPoint, ...]:
+        """When rows reached the host, about one a second."""
         return tuple(map(ClockPoint._make, self._log("clock", ClockPoint._fields)))
 
     @cached_property
@@ -243,12 +246,13 @@ class StoredRecording:
 
     @cached_property
     def metadata(self) -> Mapping[str, Any]:
+        """The user's own, as JSON values."""
         texts = self._texts("metadata")
         return dict(json.loads(texts[0])) if texts else {}
 
     @cached_property
     def quality(self) -> tuple[Mapping[str, float], ...]:
-        """Per channel, the seconds that were `judged`, and found `clipped`, `flat` and with `hum`."""
+        """Per channel, the seconds that were `judged`, and that had each flag, such as `clipped`."""
         names = QUALITY.names or ()
         seconds = np.zeros((len(self.channels), len(names)))
         for _, part in self._parts:

@@ -31,9 +31,9 @@ def recover(path: PathLike) -> bool:
     """
     parts = all_parts(expanded(path))
     refuse_if_live(parts)
-    to_mend = [part.path for part in parts if part.unfinished or journal_path(part.path).exists()]
+    to_repair = [part.path for part in parts if part.unfinished or journal_path(part.path).exists()]
     needed = any(map(_left_open, parts))
-    for file in to_mend:
+    for file in to_repair:
         try:
             _recover_file(file)
         except OSError as error:
@@ -45,6 +45,7 @@ def recover(path: PathLike) -> bool:
 
 
 def refuse_if_live(parts: Iterable[Part]) -> None:
+    """Raises `InputError` if any of these files is being written, under whatever name."""
     for part in parts:
         if is_being_written(part.path):
             raise claims.still_written(part.path)
@@ -56,16 +57,16 @@ def refuse_if_live(parts: Iterable[Part]) -> None:
 
 def _recover_file(path: Path) -> None:
     journal = claims.claim(path)
-    mended = False
+    repaired = False
     try:
         sync_folder(journal.path.parent)
-        mend(path, journal)
-        mended = True
+        repair(path, journal)
+        repaired = True
     finally:
-        claims.release(journal, needed=not mended and bool(journal.size))
+        claims.release(journal, needed=not repaired and bool(journal.size))
 
 
-def mend(path: Path, journal: DiskFile, reason: str = INTERRUPTED) -> int:
+def repair(path: Path, journal: DiskFile, reason: str = INTERRUPTED) -> int:
     """Recovers a file that the caller has claimed, and returns its number of rows."""
     with uninterrupted():
         with closing(DiskFile(path, writable=True)) as file:

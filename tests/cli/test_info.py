@@ -12,7 +12,7 @@ SETUP = make_setup(chips=(0, 1), per_chip=2)
 
 @pytest.fixture
 def _run(tmp_path):
-    samples = counts(0, 3000, 4)
+    samples = counts(0, 3000, 4) >> 8
     samples[:, 2] = 0
     clock = tuple(ClockPoint(row, row / 1000.05) for row in (0, 1000, 2000))
     events = tuple(Event(100 * number, f"beat {number}", "marker") for number in range(12))

@@ -17,7 +17,7 @@ from biosoc_host.storage.clipping import ClipFinder
 from biosoc_host.storage.reader import StoredRecording
 from biosoc_host.storage.split import Split
 from biosoc_host.storage.writer import RecordingWriter
-from firmware_protocol.blocks import Gap
+from firmware_protocol.blocks import MISSING, Gap
 from tests.storage.streams import START, counts, make_block, make_setup, outage, record, with_gain_change
 
 SETUP = make_setup(rate=100, per_chip=3)
@@ -166,3 +166,13 @@ def test_a_path_is_fixed_when_it_is_given(tmp_path, monkeypatch):
         writer.write(make_block(SETUP, 0, 150))
     with StoredRecording.open("~/a.h5") as recording:
         assert recording.paths == (tmp_path / "a.h5", tmp_path / "a.part002.h5")
+
+
+@pytest.mark.parametrize("piece", [1, 2, 7, 300])
+def test_the_test_ramp_is_no_clipping_but_a_rail_is_from_its_first_row(piece):
+    ramp = (np.arange(300) + 2**20 - 150) % 2**20 - 2**19
+    samples = np.column_stack([ramp, np.full(300, 2**19 - 1)]).astype(np.int32)
+    samples[40:170, 1] = samples[60:70, 0] = MISSING
+    finder = ClipFinder(100, 2)
+    spans = {span.row: span for row in range(0, 300, piece) for span in finder.feed(row, samples[row:][:piece])}
+    assert [span[:3] for span in spans.values()] == [(0, 40, 1), (170, 130, 1)]
