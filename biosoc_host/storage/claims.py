@@ -21,8 +21,6 @@ from biosoc_host.files import (
 )
 from biosoc_host.storage.disk import DiskFile, sync_folder
 
-__all__ = ["is_being_written"]
-
 
 def is_open_elsewhere(path: Path) -> bool:
     """Whether a writer, under any name, or an HDF5 program has this file open."""

@@ -81,11 +81,15 @@ class _Level:
             first, bins = first + 1, bins[1:]
         if not len(bins):
             return
-        if first > self._end or self._end - self._first >= self._BATCH:
+        if first > self._end:
             self._pass_on()
             self._first = first
         self._waiting.append(bins)
         self._end = first + len(bins)
+        if self._end - self._first > self._BATCH:
+            self._waiting[-1] = bins[:-1]  # The last may grow yet.
+            self._pass_on()
+            self._waiting, self._first = [bins[-1:].copy()], self._end - 1
 
     def finish(self, end_row: int) -> None:
         self._pass_on()

@@ -195,10 +195,6 @@ class RecordingWriter:
                 self._files.close(self._quality(), reason)
                 self._open = False
 
-    def abandon(self) -> None:
-        """Closes the recording, and removes it if it has no rows."""
-        self.close(remove_if_empty=True)
-
     def _create_file(self, *, overwrite: bool, split: bool) -> None:
         try:
             with uninterrupted():

@@ -174,5 +174,7 @@ def test_the_test_ramp_is_no_clipping_but_a_rail_is_from_its_first_row(piece):
     samples = np.column_stack([ramp, np.full(300, 2**19 - 1)]).astype(np.int32)
     samples[40:170, 1] = samples[60:70, 0] = MISSING
     finder = ClipFinder(100, 2)
-    spans = {span.row: span for row in range(0, 300, piece) for span in finder.feed(row, samples[row:][:piece])}
+    spans = {
+        span.row: span for row in range(0, 300, piece) for span in finder.feed(row, samples[row:][:piece])
+    }
     assert [span[:3] for span in spans.values()] == [(0, 40, 1), (170, 130, 1)]

@@ -256,5 +256,5 @@ def test_an_existing_file_is_replaced_only_on_request(path):
 def test_only_a_recording_without_rows_is_abandoned(path, rows):
     writer = RecordingWriter(path, SETUP, START)
     writer.write(make_block(SETUP, 0, rows))
-    writer.abandon()
+    writer.close(remove_if_empty=True)
     assert list(path.parent.iterdir()) == [path] * rows

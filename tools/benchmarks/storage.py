@@ -69,7 +69,7 @@ def _writer_share(path: Path, block: Block, seconds: float) -> float:
 
 
 def _record_day(path: Path) -> float:
-    """Returns the time of the only spike."""
+    """Takes a few minutes. Returns the time of the only spike."""
     block, spiked = _block(1, RATE, 600), _block(1, RATE, 600)
     rows = len(block.samples)
     spiked.samples[12_345, 3] = 400_000
