@@ -1,11 +1,12 @@
 """Finds the spans in which a channel is at the rail, in flat memory."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from biosoc_host.dsp.quality import CLIPPED_COUNTS
+from biosoc_host.errors import RecordingError
 from biosoc_host.model import BadSpan
 from firmware_protocol.blocks import MISSING
 
@@ -13,6 +14,7 @@ JOIN_SECONDS = 0.1
 """Clipped samples that lie closer together than this belong to one span."""
 SPANS_PER_DOUBLING = 500
 """That distance doubles whenever a column has had so many more spans. A week thus has under 12,000."""
+_SCAN_SAMPLES = 2**20
 
 
 def _at_rail(samples: NDArray[np.int32]) -> NDArray[np.bool_]:
@@ -75,3 +77,26 @@ class ClipFinder:
 
     def _join_distance(self, column: int) -> int:
         return self._join_rows << self._counts[column] // SPANS_PER_DOUBLING
+
+
+def find_clipping(
+    read: Callable[[int, int], NDArray[np.int32]], stretches: Iterable[range], rate: float, columns: int
+) -> list[BadSpan]:
+    """The spans in these `stretches` of stored rows. `read` gives the counts from one row up to another."""
+    finder = ClipFinder(rate, columns)
+    latest: dict[tuple[int, int], BadSpan] = {}
+
+    def scan(rows: range, step: int) -> None:
+        for first in rows[::step]:
+            piece = range(first, min(first + step, rows.stop))
+            try:
+                counts = read(piece.start, piece.stop)
+            except RecordingError:  # Damaged rows are left out here, and fail for whoever asks for them.
+                if step > rate:
+                    scan(piece, max(step // 8, 1))
+            else:
+                latest.update({(span.row, span.column): span for span in finder.feed(first, counts)})
+
+    for rows in stretches:
+        scan(rows, max(_SCAN_SAMPLES // columns, 1))
+    return list(latest.values())

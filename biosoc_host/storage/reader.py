@@ -4,7 +4,7 @@ import json
 import logging
 import math
 import threading
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime, timedelta, timezone
 from fractions import Fraction
 from functools import cached_property
@@ -14,10 +14,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from biosoc_host.errors import InputError, RecordingError
+from biosoc_host.errors import InputError
 from biosoc_host.files import PathLike, expanded, is_being_written
 from biosoc_host.model import BadSpan, Channel, ClockPoint, Event, OffsetStep, RegisterWrite, ScaleChange
-from biosoc_host.storage.clipping import ClipFinder
+from biosoc_host.storage.clipping import find_clipping
 from biosoc_host.storage.envelope import MAX_WIDTH, Envelope, EnvelopeReader
 from biosoc_host.storage.gaps import difference, joined, spans, union
 from biosoc_host.storage.layout import INTERRUPTED, QUALITY, STATES
@@ -30,8 +30,6 @@ from firmware_protocol.text import shown, suggest
 logger = logging.getLogger(__name__)
 
 Channels = int | str | Iterable[int | str] | None
-
-_SCAN_SAMPLES = 2**20
 
 
 class StoredRecording:
@@ -346,17 +344,14 @@ class StoredRecording:
                     self._turn_to(part).read(what, start - offset, out[start - first : stop - first], columns)
         return out
 
-    def _find_clipping(self) -> Iterator[BadSpan]:
-        """From the samples of the parts that have no table of it. A span comes again whenever it grows."""
+    def _find_clipping(self) -> Iterable[BadSpan]:
+        """From the samples of the parts that have no table of it."""
         older = [range(row, row + part.rows) for row, part in self._parts if "clipped" not in part.tables]
         if not older or self._never_clipped():
-            return
-        finder = ClipFinder(self.sample_rate, len(self.channels))
-        latest: dict[tuple[int, int], BadSpan] = {}
-        for rows in self._without_outages(older):
-            for first, counts in self._readable_counts(rows, max(_SCAN_SAMPLES // len(self.channels), 1)):
-                latest |= {(span.row, span.column): span for span in finder.feed(first, counts)}
-        yield from latest.values()
+            return ()
+        return find_clipping(
+            self.read_counts, self._without_outages(older), self.sample_rate, len(self.channels)
+        )
 
     def _never_clipped(self) -> bool:
         """Whether the writer judged every row, and saw no clipping."""
@@ -371,16 +366,6 @@ class StoredRecording:
         return union(
             span for chip in chips for span in difference(rows, spans(g for g in self.gaps if g.chip == chip))
         )
-
-    def _readable_counts(self, rows: range, step: int) -> Iterator[tuple[int, NDArray[np.int32]]]:
-        """Pieces with their first rows. Damaged ones are left out: they fail for whoever asks for them."""
-        for first in rows[::step]:
-            piece = range(first, min(first + step, rows.stop))
-            try:
-                yield first, self.read_counts(piece.start, piece.stop)
-            except RecordingError:
-                if step > self.sample_rate:
-                    yield from self._readable_counts(piece, max(step // 8, 1))
 
     def _turn_to(self, part: Part) -> Part:
         """Keeps one file open, however many there are."""

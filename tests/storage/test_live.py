@@ -16,7 +16,7 @@ from biosoc_host.storage.verification import verify
 from biosoc_host.storage.view import View
 from biosoc_host.storage.writer import RecordingWriter
 from firmware_protocol.blocks import MISSING, Gap
-from tests.storage.streams import START, commit_every_block, counts, make_block, make_setup
+from tests.storage.streams import START, commit_every_block, counts, make_block, make_setup, record
 
 SETUP = make_setup(chips=(0, 1), rate=500, per_chip=2)
 
@@ -129,3 +129,27 @@ def test_they_refuse_the_finished_first_part_of_a_split_recording_that_goes_on(p
             recover(path)
         with open_recording(path) as recording:
             assert (recording.rows, recording.state) == (600, "recording")
+
+
+def test_a_journal_that_cannot_be_removed_leaves_the_file_complete(writer, path):
+    journal = path.with_name("run.h5-journal")
+    with journal.open("rb") as held:  # which keeps it there on Windows
+        writer.close()
+        if not journal.exists():
+            journal.write_bytes(held.read())
+    assert not needs_recovery(path)
+    assert not recover(path)
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.skipif(sys.platform != "win32", reason="only Windows lets a reader hold a file")
+@pytest.mark.parametrize("held", ["run.h5", "run.part003.h5"])
+def test_a_part_that_another_program_holds_is_named_and_all_parts_stay(path, held):
+    record(path, [make_block(SETUP, 0, 1200)], split=Split(seconds=1))
+    before = {file: file.read_bytes() for file in path.parent.iterdir()}
+    with (
+        path.with_name(held).open("rb"),
+        pytest.raises(InputError, match=f"{held} is open in another program"),
+    ):
+        RecordingWriter(path, SETUP, START, overwrite=True, split=Split(seconds=1))
+    assert {file: file.read_bytes() for file in path.parent.iterdir()} == before
