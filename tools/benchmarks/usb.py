@@ -28,7 +28,7 @@ ADDRESS = f"emu:usb=1,chips={CHIPS},signal=ramp,fifo={FIFO_BYTES}"
 SHORT_STOP, LONG_STOP = 0.15, 20.0
 
 
-class Outcome(NamedTuple):
+class Tally(NamedTuple):
     rows: int
     exact: int
     """Rows that equal the ramp."""
@@ -36,16 +36,17 @@ class Outcome(NamedTuple):
     """Rows in which a chip's samples are marked as missing, and all others equal the ramp."""
     gaps: list[tuple[int, int]]
     """The first row and the length of each."""
-    stops: int
+    stops: list[float]
+    """How many seconds each lasted."""
 
 
 def measure(seconds: float) -> Iterator[Result]:
     run = _record(ADDRESS, seconds, SHORT_STOP, repeat=True)
     yield Result(
-        f"{CHIPS} chips at 50 kHz, FIFO of 16 KiB, all processes stopped for 150 ms {run.stops} times",
+        f"{CHIPS} chips at 50 kHz, FIFO of 16 KiB, all processes stopped for 150 ms {len(run.stops)} times",
         f"{run.exact:,} of {run.rows:,} rows bit-exact",
         "all",
-        run.exact == round(seconds * RATE) and run.stops > 0,
+        run.exact == round(seconds * RATE) and bool(run.stops),
     )
     run = _record(f"{ADDRESS},usb_delay=10ms", min(seconds, 60))
     yield Result(
@@ -57,11 +58,12 @@ def measure(seconds: float) -> Iterator[Result]:
     run = _record(ADDRESS, LONG_STOP + 6, LONG_STOP)
     first = min((row for row, _ in run.gaps), default=0)
     length = max((row + length for row, length in run.gaps), default=0) - first
+    covered = sum(run.stops) - length / RATE
     yield Result(
         "the same stream, stopped for 20 s",
-        f"a gap of {length / RATE:.2f} s, and {run.rows - run.exact - run.missing} wrong rows",
-        "one exact gap of 19.5 s or less",
-        len(run.gaps) == CHIPS and run.missing == length == run.rows - run.exact and length <= 19.5 * RATE,
+        f"{covered:.2f} s kept, a gap of {length:,} rows, and {run.rows - run.exact - run.missing} wrong rows",
+        "0.5 s kept, and one exact gap",
+        covered >= 0.5 and len(run.gaps) == CHIPS and run.missing == length == run.rows - run.exact,
     )
     for flush in (0.1, 0.001):
         high_water, share = _pause_the_reader(flush)
@@ -73,10 +75,10 @@ def measure(seconds: float) -> Iterator[Result]:
         )
 
 
-def _record(address: str, seconds: float, stop: float = 0.0, repeat: bool = False) -> Outcome:
+def _record(address: str, seconds: float, stop: float = 0.0, repeat: bool = False) -> Tally:
     """Run `biosoc record`, and stop all its processes for `stop` seconds, once or after each second."""
     with tempfile.TemporaryDirectory() as folder:
-        path, stops = Path(folder, "usb.h5"), 0
+        path, stops = Path(folder, "usb.h5"), list[float]()
         options = ["-d", address, "--rate", str(RATE), "--duration", str(seconds)]
         command = [sys.executable, "-m", "biosoc_host", "record", str(path), *options]
         with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
@@ -84,26 +86,27 @@ def _record(address: str, seconds: float, stop: float = 0.0, repeat: bool = Fals
                 started = path.exists()
                 time.sleep(1)
                 if started and stop and (repeat or not stops) and process.poll() is None:
-                    _stop(process.pid, stop)
-                    stops += 1
+                    stops.append(_stop(process.pid, stop))
         return _compare(path, stops)
 
 
-def _stop(pid: int, seconds: float) -> None:
+def _stop(pid: int, seconds: float) -> float:
     parent = psutil.Process(pid)
     tree = [parent, *parent.children(recursive=True)]
     try:
         for process in tree:
             with suppress(psutil.NoSuchProcess):
                 process.suspend()
+        stopped = time.perf_counter()
         time.sleep(seconds)
+        return time.perf_counter() - stopped
     finally:
         for process in tree:
             with suppress(psutil.NoSuchProcess):
                 process.resume()
 
 
-def _compare(path: Path, stops: int) -> Outcome:
+def _compare(path: Path, stops: list[float]) -> Tally:
     exact = sound = 0
     with biosoc.open(path) as recording:
         for row in range(0, recording.rows, RATE):
@@ -112,7 +115,7 @@ def _compare(path: Path, stops: int) -> Outcome:
             exact += int((counts == ramp).all(axis=1).sum())
             sound += int(((counts == ramp) | (counts == MISSING)).all(axis=1).sum())
         gaps = [(gap.row, gap.length) for gap in recording.gaps]
-        return Outcome(recording.rows, exact, sound - exact, gaps, stops)
+        return Tally(recording.rows, exact, sound - exact, gaps, stops)
 
 
 def _pause_the_reader(flush: float) -> tuple[int, float]:
