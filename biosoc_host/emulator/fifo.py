@@ -111,6 +111,7 @@ class Fifo:
         self._trigger_frames.extend(self.frames + offset for offset in offsets)
 
     def take(self, size: int) -> bytearray:
+        """Remove and return the oldest `size` bytes, or all if there are fewer."""
         taken = self.records[:size]
         del self.records[:size]
         return taken

@@ -8,7 +8,7 @@ from typing import Any
 from biosoc_host.emulator.board import EmulatedBoard
 from biosoc_host.emulator.options import Options
 from biosoc_host.emulator.usb_backend import Socket, VirtualBus
-from biosoc_host.emulator.usb_chip import Board
+from biosoc_host.emulator.usb_chip import FtdiModule
 from biosoc_host.errors import InputError
 from biosoc_host.transport.ftdi import FtdiPort
 from biosoc_host.transport.port import Port
@@ -20,14 +20,14 @@ FAULTS: dict[str, dict[str, Any]] = {
     "permission": {"permitted": False},
     "driver": {"has_driver": False},
     "busy": {"busy": True},
-    "eeprom": {"board": Board(eeprom=b"\x10\x00")},
-    "blank": {"board": Board(eeprom=b"\xff\xff", serial="")},
+    "eeprom": {"board": FtdiModule(eeprom=b"\x10\x00")},
+    "blank": {"board": FtdiModule(eeprom=b"\xff\xff", serial="")},
     "timeout": {"failure": errno.ETIMEDOUT},
     "unplug": {"failure": errno.ENODEV},
     "io": {"failure": errno.EIO},
-    "fpga": {"board": Board(fpga_loaded=False)},
+    "fpga": {"board": FtdiModule(fpga_loaded=False)},
     "memory": {"memory": 1 << 20},
-    "fullspeed": {"board": Board(packet=64)},
+    "fullspeed": {"board": FtdiModule(packet=64)},
 }
 """The values of `usb_fault`, and how each changes the `Socket`."""
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from usb.backend import libusb1
 
 from biosoc_host.emulator import usb_descriptors as descriptors
-from biosoc_host.emulator.usb_chip import Board, Fpga, FtdiChip, StallError
+from biosoc_host.emulator.usb_chip import Fpga, FtdiChip, FtdiModule, StallError
 from biosoc_host.emulator.usb_pipe import STATUS, Ended
 from biosoc_host.errors import DisconnectedError
 from biosoc_host.transport.read_queue import Completion
@@ -50,7 +50,7 @@ class Socket:
     """A USB socket, the board that belongs in it, and how the system treats that board."""
 
     fpga: Fpga
-    board: Board = field(default_factory=Board)
+    board: FtdiModule = field(default_factory=FtdiModule)
     plugged: bool = True
     permitted: bool = True
     has_driver: bool = True
@@ -94,6 +94,8 @@ class _Handle:
 
 
 class VirtualBus(usb.backend.IBackend):  # type: ignore[misc]
+    """A bus with these `sockets`. Its methods are those that pyusb asks of a backend, and `transfers`."""
+
     def __init__(self, *sockets: Socket) -> None:
         super().__init__()
         self._sockets = sockets

@@ -45,8 +45,8 @@ class StallError(Exception):
 
 
 @dataclass(frozen=True)
-class Board:
-    """What outlasts a loss of power."""
+class FtdiModule:
+    """An FTDI chip with its EEPROM: what outlasts a loss of power."""
 
     product: int = 0x6014
     version: int = 0x0900
@@ -71,7 +71,7 @@ class Board:
 class FtdiChip:
     """One chip from power-up on. Until it is set up in the right order, it sends only status bytes."""
 
-    def __init__(self, board: Board, fpga: Fpga, delay: float = 0.0) -> None:
+    def __init__(self, board: FtdiModule, fpga: Fpga, delay: float = 0.0) -> None:
         self._board = board
         self._fpga = fpga
         self.pipe = Pipe(board.packet, BYTES_PER_SECOND[board.packet], fpga.clock(), delay)

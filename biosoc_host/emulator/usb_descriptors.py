@@ -2,14 +2,14 @@
 
 from types import SimpleNamespace
 
-from biosoc_host.emulator.usb_chip import Board
+from biosoc_host.emulator.usb_chip import FtdiModule
 
 _ENDPOINTS = ((0x81, 0x02), (0x83, 0x04))
 """In and out, of channels A and B."""
 _US_ENGLISH = b"\x09\x04"
 
 
-def device(board: Board, address: int, socket: int) -> SimpleNamespace:
+def device(board: FtdiModule, address: int, socket: int) -> SimpleNamespace:
     return SimpleNamespace(
         bLength=18,
         bDescriptorType=1,
@@ -33,7 +33,7 @@ def device(board: Board, address: int, socket: int) -> SimpleNamespace:
     )
 
 
-def configuration(board: Board) -> SimpleNamespace:
+def configuration(board: FtdiModule) -> SimpleNamespace:
     return SimpleNamespace(
         bLength=9,
         bDescriptorType=2,
@@ -62,7 +62,7 @@ def interface(number: int) -> SimpleNamespace:
     )
 
 
-def endpoint(board: Board, interface: int, index: int) -> SimpleNamespace:
+def endpoint(board: FtdiModule, interface: int, index: int) -> SimpleNamespace:
     return SimpleNamespace(
         bLength=7,
         bDescriptorType=5,
@@ -76,7 +76,7 @@ def endpoint(board: Board, interface: int, index: int) -> SimpleNamespace:
     )
 
 
-def string(board: Board, index: int) -> bytes:
+def string(board: FtdiModule, index: int) -> bytes:
     """String 0 lists the languages."""
     texts = ("biosoc", "virtual bridge", board.serial)
     body = texts[index - 1].encode("utf-16-le") if index else _US_ENGLISH

@@ -91,6 +91,7 @@ class Pipe:
     # The host's side
 
     def submit(self, slot: int, packets: int, now: float) -> None:
+        """Queue a read with room for so many `packets`."""
         self._queued.append(Read(slot, packets * self.packet_data, now))
 
     def cancel(self, slot: int) -> None:

@@ -69,6 +69,7 @@ class AttachedDevice:
 
 
 def udev_rule() -> str:
+    """The text of the rule that lets users open a bridge on Linux."""
     return files("biosoc_host.transport").joinpath("60-biosoc.rules").read_text(encoding="ascii")
 
 

@@ -9,20 +9,20 @@ from pyftdi.ftdi import Ftdi
 from pyftdi.usbtools import UsbTools
 
 from biosoc_host.emulator.usb_backend import Socket
-from biosoc_host.emulator.usb_chip import Board
+from biosoc_host.emulator.usb_chip import FtdiModule
 from biosoc_host.errors import DeviceError, InputError
 from biosoc_host.transport.ftdi_devices import find_bridge, list_devices
 from biosoc_host.transport.ftdi_url import FtdiUrl
 from tests.transport.wired import ScriptedFpga, WatchedBus, plug_in
 
 BOARDS = (
-    Board(serial="FT1"),
-    Board(serial="FT2"),
-    Board(0x6010, 0x0700, "DUAL"),
-    Board(0x6001, 0x0600, "UART"),
-    Board(serial=""),
-    Board(serial="7"),
-    Board(serial="a/\x1b[2J"),
+    FtdiModule(serial="FT1"),
+    FtdiModule(serial="FT2"),
+    FtdiModule(0x6010, 0x0700, "DUAL"),
+    FtdiModule(0x6001, 0x0600, "UART"),
+    FtdiModule(serial=""),
+    FtdiModule(serial="7"),
+    FtdiModule(serial="a/\x1b[2J"),
 )
 
 
@@ -93,7 +93,9 @@ def test_any_url_is_understood_or_refused(rest):
 
 
 def test_a_forbidden_device_hides_no_other_and_is_blamed_only_if_it_could_be_meant():
-    bus = WatchedBus(Socket(ScriptedFpga(), permitted=False), Socket(ScriptedFpga(), Board(serial="OURS")))
+    bus = WatchedBus(
+        Socket(ScriptedFpga(), permitted=False), Socket(ScriptedFpga(), FtdiModule(serial="OURS"))
+    )
     assert find_bridge("ftdi://ftdi:232h:OURS/1", bus).serial == "OURS"
     with pytest.raises(DeviceError, match="no permission"):
         find_bridge("ftdi://ftdi:232h:EMULATED/1", bus)

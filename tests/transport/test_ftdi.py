@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from biosoc_host.emulator.usb_backend import Socket
-from biosoc_host.emulator.usb_chip import Board
+from biosoc_host.emulator.usb_chip import FtdiModule
 from biosoc_host.errors import DeviceError, DisconnectedError
 from biosoc_host.transport.ftdi import FtdiPort
 from biosoc_host.transport.read_queue import strip_status
@@ -26,7 +26,9 @@ def test_status_bytes_are_stripped_from_every_packet(data, packet):
     assert strip_status(np.frombuffer(wire, np.uint8), packet) == data
 
 
-@pytest.mark.parametrize("board", [Board(), Board(packet=64), Board(**FT2232H, eeprom=b"\x09\x09")])
+@pytest.mark.parametrize(
+    "board", [FtdiModule(), FtdiModule(packet=64), FtdiModule(**FT2232H, eeprom=b"\x09\x09")]
+)
 def test_bytes_of_any_length_arrive_unchanged_in_both_directions(board):
     fpga, bus = plug_in(board=board)
     port = SteppedPort(fpga, bus, "ftdi:///1")
@@ -68,10 +70,10 @@ def test_a_second_program_is_refused_and_the_first_loses_no_byte():
 @pytest.mark.parametrize(
     ("board", "message"),
     [
-        (Board(eeprom=b"\x10\x00"), "does not select 245 FIFO: set port A"),
-        (Board(eeprom=b"\x09\x00"), "does not select 245 FIFO"),
-        (Board(eeprom=b"\xff\xff"), "is blank or missing"),
-        (Board(**FT2232H, eeprom=b"\x01\x00"), "set both ports"),
+        (FtdiModule(eeprom=b"\x10\x00"), "does not select 245 FIFO: set port A"),
+        (FtdiModule(eeprom=b"\x09\x00"), "does not select 245 FIFO"),
+        (FtdiModule(eeprom=b"\xff\xff"), "is blank or missing"),
+        (FtdiModule(**FT2232H, eeprom=b"\x01\x00"), "set both ports"),
     ],
 )
 def test_a_wrong_eeprom_is_refused_and_never_written(board, message):
@@ -202,7 +204,7 @@ def test_an_idle_read_waits_for_its_timeout():
 
 
 def test_an_fpga_that_takes_no_bytes_is_named():
-    fpga, bus = plug_in(board=Board(fpga_loaded=False))
+    fpga, bus = plug_in(board=FtdiModule(fpga_loaded=False))
     with pytest.raises(DeviceError, match="takes no bytes: load its gateware"):
         SteppedPort(fpga, bus).write(bytes(1025))
 
@@ -253,9 +255,9 @@ def test_a_claim_that_is_denied_as_on_macos_detaches_nobody():
 
 def test_reopen_finds_the_same_serial_number_in_another_socket_and_takes_no_stranger():
     fpga = ScriptedFpga()
-    first = Socket(fpga, Board(serial="OURS"))
-    stranger = Socket(ScriptedFpga(), Board(serial="OTHER"), plugged=False)
-    second = Socket(fpga, Board(serial="OURS"), plugged=False, permitted=False)
+    first = Socket(fpga, FtdiModule(serial="OURS"))
+    stranger = Socket(ScriptedFpga(), FtdiModule(serial="OTHER"), plugged=False)
+    second = Socket(fpga, FtdiModule(serial="OURS"), plugged=False, permitted=False)
     bus = WatchedBus(first, stranger, second)
     port = SteppedPort(fpga, bus)
     first.plugged, stranger.plugged = False, True
@@ -272,7 +274,7 @@ def test_reopen_finds_the_same_serial_number_in_another_socket_and_takes_no_stra
 
 @pytest.mark.parametrize("serial", ["", "TWIN"])
 def test_without_a_serial_number_of_its_own_a_bridge_is_known_by_its_socket(serial):
-    other, ours = (Socket(ScriptedFpga(), Board(serial=serial)) for _ in range(2))
+    other, ours = (Socket(ScriptedFpga(), FtdiModule(serial=serial)) for _ in range(2))
     port = SteppedPort(ours.fpga, WatchedBus(other, ours), "ftdi://ftdi:232h:2/1")
     ours.plugged = False
     with pytest.raises(DisconnectedError):

@@ -7,7 +7,7 @@ import pytest
 import usb.core
 from pyftdi.ftdi import Ftdi, FtdiError
 
-from biosoc_host.emulator.usb_chip import Board
+from biosoc_host.emulator.usb_chip import FtdiModule
 from tests.transport.wired import counting, plug_in
 
 STATUS = b"\x32\x60"
@@ -44,7 +44,7 @@ def test_pyftdi_reads_and_writes_through_it():
 def test_it_stays_silent_unless_it_was_set_up_correctly(skip, monkeypatch):
     if skip == "pause":
         monkeypatch.setattr(time, "perf_counter", lambda: 0.0)
-    fpga, ftdi, device = set_up(skip, board=Board(eeprom=b"\0\0") if skip == "eeprom" else Board())
+    fpga, ftdi, device = set_up(skip, board=FtdiModule(eeprom=b"\0\0") if skip == "eeprom" else FtdiModule())
     fpga.waiting = b"data"
     ftdi.write_data(b"command")
     assert (device.read(0x81, 512).tobytes(), fpga.received) == (STATUS, b"")

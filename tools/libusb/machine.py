@@ -8,7 +8,7 @@ from biosoc_host.emulator import usb_descriptors as descriptors
 from biosoc_host.emulator.board import EmulatedBoard
 from biosoc_host.emulator.options import Options
 from biosoc_host.emulator.usb_backend import Socket, VirtualBus
-from biosoc_host.emulator.usb_chip import Board
+from biosoc_host.emulator.usb_chip import FtdiModule
 from biosoc_host.emulator.usb_pipe import Pipe
 from firmware_protocol.profile import default_profile
 from tools.libusb.umockdev import Memory, Testbed
@@ -67,7 +67,7 @@ class Machine:
         return self._opened.setdefault(number, self.files[-1]).ioctl(number, request, argument)
 
 
-def _description(board: Board, address: int, node: str) -> str:
+def _description(board: FtdiModule, address: int, node: str) -> str:
     raw = (
         _packed("<BBHBBBBHHHBBBB", descriptors.device(board, address, 1))
         + _packed("<BBHBBBBB", descriptors.configuration(board))
