@@ -20,6 +20,7 @@ from biosoc_host.driver.configuration import Configuration
 from biosoc_host.engine.messages import Progress
 from biosoc_host.engine.request import RecordingRequest
 from biosoc_host.errors import InputError
+from biosoc_host.lsl import markers, outlets
 from firmware_protocol.quantities import format_duration, format_indices, format_size
 from firmware_protocol.rates import format_rate
 from firmware_protocol.text import printable
@@ -48,6 +49,7 @@ _CLIPPED_SHOWN = 10
     help="How long to wait for a bridge that is unplugged or silent.",
 )
 @click.option("--lsl", is_flag=True, help="Also publish samples and events through Lab Streaming Layer.")
+@click.option("--markers-from", metavar="NAME", help="Store the markers of the LSL stream of this name.")
 @click.option(
     "--listen", is_flag=True, help="The board only forwards dataport bytes. State --rate and --gain."
 )
@@ -66,6 +68,7 @@ def command(
     pre_trigger: float,
     reconnect: float,
     lsl: bool,
+    markers_from: str | None,
     listen: bool,
     unsigned: bool,
     force: bool,
@@ -81,6 +84,8 @@ def command(
         raise InputError("--pre-trigger keeps what came before a trigger: add --on-trigger")
     if unsigned and not listen:
         raise InputError("--unsigned belongs to --listen: otherwise, set data_format in a configuration")
+    if markers_from is not None:
+        markers.check_name(markers_from)
     with ExitStack() as stack:
         start: Callable[[], Recorder]
         if listen:
@@ -97,9 +102,9 @@ def command(
             stream = stack.enter_context(chips.joined())
             start = partial(chips.start_request, request, foreground=True)
         if lsl:
-            from biosoc_host.lsl.outlets import publish
-
-            stack.enter_context(publish(stream))
+            stack.enter_context(outlets.publish(stream))
+        if markers_from is not None:
+            stack.enter_context(markers.follow(stream, markers_from))
         _record(stream, request, start)
 
 

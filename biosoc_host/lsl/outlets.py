@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from biosoc_host import clocks
 from biosoc_host.device.stream import Stream
 from biosoc_host.device.subscription import FELL_BEHIND, Subscription
+from biosoc_host.engine.acquisition import FILE_LATENCY, LIVE_LATENCY
 from biosoc_host.errors import BiosocError, MissingExtraError
 from biosoc_host.extras import require
 from biosoc_host.model import Block, Setup
@@ -45,7 +46,7 @@ def publish(stream: Stream, suffix: str = "") -> Iterator[Callable[[], str | Non
     Yields a function that says how the outlets have failed, if they have.
     """
     require_lsl()
-    with stream.subscribe() as queue:
+    with stream.subscribe(latency=FILE_LATENCY) as queue:
         outlets = _Outlets(stream, f"biosoc-{socket.gethostname()}{suffix}")
         thread = threading.Thread(target=outlets.carry, args=[queue], name="biosoc lsl", daemon=True)
         thread.start()
@@ -108,7 +109,7 @@ class _Outlets:
             raise BiosocError(
                 "liblsl could not open an outlet: check its lsl_api.cfg, and the firewall"
             ) from None
-        self._stream = stream
+        self._stream, self._latency = stream, FILE_LATENCY
         self.failure: str | None = None
         self._offset = clocks.offset(stream.clock, pylsl.local_clock)
         self._stamps = Stamps(rate)
@@ -119,6 +120,7 @@ class _Outlets:
             with queue:
                 for block in queue:
                     self._push(block)
+                    self._adapt_latency(queue)
         except Exception as error:
             if error is not self._stream.error:  # The stream's owner reports that one.
                 self.failure = f"the LSL outlets have failed: {error!r}"
@@ -128,6 +130,13 @@ class _Outlets:
         if any(outlet.have_consumers() for outlet in self._outlets):
             time.sleep(_LINGER_SECONDS)
         self._outlets.clear()  # pylsl closes an outlet with its last reference
+
+    def _adapt_latency(self, queue: Subscription) -> None:
+        """Outlets that nobody reads cost no more wake-ups than a file."""
+        latency = LIVE_LATENCY if self._outlets[0].have_consumers() else FILE_LATENCY
+        if latency != self._latency:
+            self._latency = latency
+            self._stream.set_latency(queue, latency)
 
     def _push(self, block: Block) -> None:
         samples, markers = self._outlets

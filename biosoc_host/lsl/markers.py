@@ -1,0 +1,189 @@
+"""Stores another program's LSL markers, as PsychoPy sends them, in a stream's recordings."""
+
+import logging
+import math
+import socket
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from biosoc_host import clocks
+from biosoc_host.device.stream import Stream
+from biosoc_host.errors import BiosocError, InputError
+from biosoc_host.lsl.outlets import require_lsl
+from biosoc_host.model import MAX_EVENT_LABEL
+from firmware_protocol.text import printable, shown
+
+log = logging.getLogger(__name__)
+
+_WAIT_SECONDS = 0.1
+_CONNECT_SECONDS = 2.0
+_FORGET_SECONDS = 2.0
+"""After so long without an answer, a sender counts as gone."""
+_STAMP_SLACK = 1.0
+_SAME_CLOCK_SECONDS = 0.02
+"""Programs on one machine share a clock, so a correction as small as this is only an error of measurement."""
+
+
+@contextmanager
+def follow(stream: Stream, name: str) -> Iterator[Callable[[], str | None]]:
+    """Mark `stream` with the samples of every LSL stream called `name`, whenever there is one.
+
+    It returns once the senders that are there are connected. Yields a function that says how it has failed, if
+    it has.
+    """
+    follower = _Follower(stream, name)
+    follower.connect_first()
+    thread = threading.Thread(target=follower.run, name="biosoc lsl markers", daemon=True)
+    thread.start()
+    try:
+        yield lambda: follower.failure
+    finally:
+        follower.closing.set()
+        thread.join()
+
+
+def check_name(name: str) -> None:
+    """Refuse a name that no LSL stream can be found by, and an installation without LSL."""
+    if not name.strip() or len(name) > MAX_EVENT_LABEL or not name.isprintable() or {"'", '"'} <= set(name):
+        raise InputError(
+            f"{shown(name)} is no name of an LSL stream: give one line of up to {MAX_EVENT_LABEL} characters, "
+            "with one kind of quotation mark at most"
+        )
+    require_lsl()
+
+
+class _Sender:
+    """One outlet, and the difference between its clock and ours."""
+
+    def __init__(self, info: Any) -> None:
+        import pylsl
+
+        # A restarted sender is found again by name, which also works for one that has no source id.
+        self._inlet = pylsl.StreamInlet(info, recover=False)
+        self._inlet.open_stream(_CONNECT_SECONDS)
+        self._inlet.time_correction(_CONNECT_SECONDS)  # The first measurement takes most of a second.
+        self._same_host = info.hostname() == socket.gethostname()
+
+    def markers(self, timeout: float) -> Iterator[tuple[str, float]]:
+        """The labels that have come, and their times on this machine's LSL clock."""
+        import pylsl
+
+        correction = self._inlet.time_correction(_CONNECT_SECONDS)
+        if self._same_host and abs(correction) < _SAME_CLOCK_SECONDS:
+            correction = 0.0
+        while True:
+            try:
+                values, stamp = self._inlet.pull_sample(timeout)
+            except UnicodeDecodeError as error:  # pylsl drops the stamp of text that is not UTF-8.
+                values, stamp = [error.object.decode("cp1252", "replace")], pylsl.local_clock() - correction
+            if stamp is None:
+                return
+            yield _label(values), stamp + correction
+            timeout = 0.0
+
+
+class _Follower:
+    def __init__(self, stream: Stream, name: str) -> None:
+        check_name(name)
+        import pylsl
+
+        self.closing = threading.Event()
+        self.failure: str | None = None
+        self._stream, self._name = stream, name
+        quote = '"' if "'" in name else "'"
+        self._query = f"name={quote}{name}{quote}"
+        self._resolver = pylsl.ContinuousResolver(pred=self._query, forget_after=_FORGET_SECONDS)
+        self._senders: dict[str, _Sender] = {}
+        self._ignored: set[str] = set()
+        self._warned_of_stamps = False
+
+    def connect_first(self) -> None:
+        import pylsl
+
+        self._connect(pylsl.resolve_bypred(self._query, timeout=1.0))
+        if not self._senders:
+            log.warning("there is no LSL stream called %s yet: waiting for it", shown(self._name))
+
+    def run(self) -> None:
+        try:
+            while not self.closing.is_set() and not self._stream.ended:
+                self._connect(self._resolver.results())
+                if not self._senders:
+                    self.closing.wait(_WAIT_SECONDS / 5)
+                self._take_markers(_WAIT_SECONDS / max(len(self._senders), 1))
+            self._take_markers(0.0)
+        except Exception as error:
+            self.failure = f"markers from the LSL stream {shown(self._name)} are no longer stored: {error!r}"
+            log.exception("%s", self.failure)
+
+    def _connect(self, found: Sequence[Any]) -> None:
+        from pylsl.util import LostError
+        from pylsl.util import TimeoutError as LslTimeoutError
+
+        for info in found:
+            if (uid := info.uid()) in self._senders or uid in self._ignored:
+                continue
+            if info.nominal_srate() or info.name().startswith(f"biosoc-{socket.gethostname()}"):
+                self._ignored.add(uid)
+                what = (
+                    "has a sample rate, so it is no marker stream"
+                    if info.nominal_srate()
+                    else "is biosoc's own"
+                )
+                log.warning("the LSL stream %s %s: ignoring it", shown(self._name), what)
+                continue
+            try:
+                self._senders[uid] = _Sender(info)
+                log.info(
+                    "storing the markers of the LSL stream %s from %s",
+                    shown(self._name),
+                    shown(info.hostname()),
+                )
+            except (LostError, LslTimeoutError):  # It has just gone, or is tried again with the next results.
+                continue
+
+    def _take_markers(self, timeout: float) -> None:
+        from pylsl.util import LostError
+        from pylsl.util import TimeoutError as LslTimeoutError
+
+        for uid, sender in list(self._senders.items()):
+            try:
+                for label, stamp in sender.markers(timeout):
+                    self._mark(label, stamp)
+            except LostError:
+                del self._senders[uid]
+                log.warning("the LSL stream %s has gone: waiting for it to return", shown(self._name))
+            except LslTimeoutError:  # Its markers wait in the inlet until its clock is known.
+                continue
+
+    def _mark(self, label: str, stamp: float) -> None:
+        import pylsl
+
+        stream = self._stream
+        at, now = stamp + clocks.offset(pylsl.local_clock, stream.clock), stream.clock()
+        if not stream.time_of(0) - _STAMP_SLACK <= at <= now + _STAMP_SLACK:
+            at = now
+            if not self._warned_of_stamps:
+                self._warned_of_stamps = True
+                log.warning(
+                    "the stamps of the LSL stream %s are not from pylsl.local_clock(), so its markers are placed "
+                    "by their arrival",
+                    shown(self._name),
+                )
+        try:
+            stream.mark(label, at)
+        except BiosocError as error:
+            log.warning("the LSL marker %s is not stored: %s", shown(label), error)
+
+
+def _label(values: Sequence[object]) -> str:
+    """One line of text for a sample of any format. Nothing is refused, since its time would be lost with it."""
+    words = [
+        str(int(value))
+        if isinstance(value, float) and math.isfinite(value) and value.is_integer()
+        else str(value)
+        for value in values
+    ]
+    return printable(" ".join(words)).strip()[:MAX_EVENT_LABEL] or "(empty)"
