@@ -2,10 +2,8 @@
 
 import logging
 import random
-import threading
-from collections import deque
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from biosoc_host.driver.bridge_transfers import RegisterPort
 from biosoc_host.errors import DeviceError, InputError
@@ -20,7 +18,7 @@ from firmware_protocol.rates import Clocks
 log = logging.getLogger(__name__)
 
 POLL_SECONDS = 0.01
-"""The longest wait for bytes, and so the longest that a command waits to be sent."""
+"""The longest wait for bytes, unless the caller of `Bridge.poll` gives another."""
 INBOX_BYTES = 64 << 20
 """The most memory that frames may take until `Bridge.take` fetches them: 9 s of a full bus."""
 _FRAME_OVERHEAD = 700
@@ -43,20 +41,11 @@ class Arrival(NamedTuple):
     """Whether frames were lost on the link just before it."""
 
 
-class _Command:
-    def __init__(self, kind: Kind, sequence: int, payload: bytes) -> None:
-        self.kind, self.sequence = kind, sequence
-        self.frame = encode_frame(kind, sequence, payload)
-        self.sent: float | None = None
-        self.reply: Arrival | None = None
-        self.answered = threading.Event()
-
-
 class Bridge:
-    """Any thread may send commands while another takes the stream.
+    """A bridge at the other end of a `port`. It has no thread and no lock: one loop must own it.
 
-    There is no thread of its own. Whoever is waiting reads the port on behalf of all, so a command never
-    depends on the stream's consumer, nor the stream on a command.
+    A command waits `timeout` seconds for its reply, and is repeated up to `retries` times. Stream frames that
+    arrive meanwhile are kept for `take`. The `profile` describes the chips' wire.
     """
 
     def __init__(
@@ -64,20 +53,17 @@ class Bridge:
     ) -> None:
         self.port, self._profile = port, profile or default_profile()
         self._timeout, self._retries = timeout, retries
-        self._using_port = threading.Lock()
-        self._commanding = threading.Lock()
         self._parser = FrameParser(messages.MAX_BRIDGE_PAYLOAD)
-        self._command: _Command | None = None
         # A crashed run may have left replies behind. They must not pass for ours.
         self._sequence = random.randrange(SEQUENCE_WRAP)
         self._next_frame: int | None = None
         self._lost_frames = self._closed = False
-        self._inbox: deque[Arrival] = deque()
+        self._inbox: list[Arrival] = []
         self._inbox_bytes = 0
         self._flush_ms = 1
-        self._last_bytes = self.read_up_to = port.clock()
-        self.sampling = Sampling()
-        """The bus clock's divider and the sampling edge of the latest stream."""
+        self._last_bytes = port.clock()
+        self.read_up_to = self._last_bytes
+        """Every byte that reached the host before this time, on the port's clock, has been read."""
         self.stream = 0
         """The number of the stream that we started, or 0."""
         self.hello, status = self.greet()
@@ -94,6 +80,11 @@ class Bridge:
         divider = smallest_divider(self.hello, self._profile.wire.dataport)
         return Clocks(self.hello.main_clock, self.hello.bus_clock // divider)
 
+    @property
+    def sets_bus_clock(self) -> bool:
+        """Whether `start` can choose the bus clock and the sampling edge."""
+        return self.version >= (1, 1)
+
     def greet(self) -> tuple[Hello, Status]:
         """Ask who is there. A stream of ours that outlived a disconnection gets the flush interval again."""
         reply = self.request(Kind.HELLO)
@@ -102,6 +93,7 @@ class Bridge:
         return Hello.parse(reply.body), reply.status
 
     def status(self) -> Status:
+        """Ask for the bridge's present state."""
         return self.request(Kind.STATUS).status
 
     def start(
@@ -120,8 +112,8 @@ class Bridge:
         if self.version < (1, 1):
             return self.request(Kind.START, start)
         port = self._profile.wire.dataport
-        self.sampling = sampling or Sampling(divider_for(self.hello, port, period, chips), port.falling_edge)
-        settings = StreamSettings(self._flush_ms, *self.sampling, port.lsb_first, port.delay)
+        sampling = sampling or Sampling(divider_for(self.hello, port, period, chips), port.falling_edge)
+        settings = StreamSettings(self._flush_ms, *sampling, port.lsb_first, port.delay)
         return self.request(Kind.STREAM, start + bytes(settings))
 
     def set_flush(self, seconds: float) -> None:
@@ -149,6 +141,7 @@ class Bridge:
             )
 
     def stop(self) -> Status:
+        """End the stream and discard its frames. Returns its final counts."""
         self.stream = 0
         self.take()
         return self.request(Kind.STOP).status
@@ -166,74 +159,75 @@ class Bridge:
 
     def request(self, kind: Kind, payload: bytes = b"", seconds: float = 0.0) -> Arrival:
         """Send a command that takes the bridge `seconds`, and return its reply. Every command can be repeated."""
-        with self._commanding:
-            for _ in range(1 + self._retries):
-                self._sequence = (self._sequence + 1) % SEQUENCE_WRAP
-                reply = self._await(_Command(kind, self._sequence, payload), seconds + self._timeout)
-                if reply and reply.kind == Kind.REFUSED:
+        for _ in range(1 + self._retries):
+            if reply := self._try_request(kind, payload, seconds + self._timeout):
+                if reply.kind == Kind.REFUSED:
                     raise DeviceError(f"the bridge refused the command {kind.name}: check its gateware")
-                if reply:
-                    return reply
+                return reply
         raise NoReplyError(
             f"the bridge at {self.port.name} did not answer {kind.name} in {1 + self._retries} tries of "
             f"{self._timeout:g} s: check that the FPGA is powered and has our gateware, or use --listen for a "
             f"board that only forwards dataport bytes"
         )
 
-    def _await(self, command: _Command, seconds: float) -> Arrival | None:
-        self._command = command
-        try:
-            # A reply can stand behind seconds of buffered data, so time counts as far as we have read.
-            while not command.reply and (command.sent is None or self.read_up_to < command.sent + seconds):
-                if not self._try_to_read():
-                    command.answered.wait(POLL_SECONDS / 5)
-        finally:
-            self._command = None
-        return command.reply
+    def _try_request(self, kind: Kind, payload: bytes, seconds: float) -> Arrival | None:
+        self._check_open()
+        self._sequence = (self._sequence + 1) % SEQUENCE_WRAP
+        self.port.write(encode_frame(kind, self._sequence, payload))
+        deadline, reply = self.port.clock() + seconds, None
+        # A reply can stand behind seconds of buffered data, so time counts as far as we have read.
+        while not reply and self.read_up_to < deadline:
+            for arrival in self._read(POLL_SECONDS):
+                if arrival.status.answers == self._sequence and arrival.kind in (
+                    kind | messages.REPLY,
+                    Kind.REFUSED,
+                ):
+                    reply = arrival
+                    if kind in (Kind.START, Kind.STREAM) and reply.kind != Kind.REFUSED:
+                        self.stream, self._lost_frames = reply.status.stream, False
+                        self.take()
+        return reply
 
     def poll(self, timeout: float = POLL_SECONDS) -> None:
         """Wait up to `timeout` seconds for bytes, or until `Port.wake`. Returns at once if frames wait."""
-        if not self._inbox and not self._try_to_read(timeout):
-            with self._using_port:
-                return
+        if not self._inbox:
+            self._check_open()
+            for late in self._read(timeout):
+                log.debug("ignored a late reply to command %d", late.status.answers)
 
     def take(self) -> list[Arrival]:
         """The stream's DATA and TRIGGER frames that have arrived."""
-        self._inbox_bytes = 0
-        return [self._inbox.popleft() for _ in range(len(self._inbox))]
+        taken, self._inbox, self._inbox_bytes = self._inbox, [], 0
+        return taken
 
     def reopen(self) -> None:
         """Try once to reach the bridge again after a `DisconnectedError`."""
-        with self._using_port:
-            self.port.reopen()
-            self._parser = FrameParser(messages.MAX_BRIDGE_PAYLOAD)
-
-    def stimulate(self, stimulus: Mapping[str, Any]) -> None:
-        """`Port.stimulate`, while no other thread reads the port."""
-        with self._using_port:
-            self.port.stimulate(stimulus)
+        self.port.reopen()
+        self._parser = FrameParser(messages.MAX_BRIDGE_PAYLOAD)
 
     def close(self) -> None:
-        with self._using_port:
-            self._closed = True
-            self.port.close()
+        """Release the port. A stream is not stopped."""
+        self._closed = True
+        self.port.close()
 
-    def _try_to_read(self, timeout: float = POLL_SECONDS) -> bool:
+    def _check_open(self) -> None:
         if self._closed:
             raise DeviceError(f"{self.port.name} is closed: connect again")
-        if not self._using_port.acquire(blocking=False):
-            return False
-        try:
-            if (command := self._command) and command.sent is None:
-                self.port.write(command.frame)
-                command.sent = self.port.clock()
-            data = self.port.read(timeout)
-            self.read_up_to = self.port.arrival()
-            for frame in self._parse(data):
-                self._dispatch(frame)
-        finally:
-            self._using_port.release()
-        return True
+
+    def _read(self, timeout: float) -> Iterator[Arrival]:
+        """Keeps the stream's frames, and yields the others at once, since a reply can begin a stream."""
+        data = self.port.read(timeout)
+        self.read_up_to = self.port.arrival()
+        for frame in self._parse(data):
+            status, body = Status.split(frame.payload)
+            step = 0 if self._next_frame is None else (frame.sequence - self._next_frame) % SEQUENCE_WRAP
+            self._lost_frames |= step != 0
+            self._next_frame = frame.sequence + 1
+            arrival = Arrival(frame.kind, status, body, self.read_up_to, self._lost_frames)
+            if frame.kind not in (Kind.DATA, Kind.TRIGGER):
+                yield arrival
+            elif self.stream and status.stream == self.stream:
+                self._keep(arrival)
 
     def _parse(self, data: bytes) -> list[Frame]:
         if data:
@@ -242,28 +236,6 @@ class Bridge:
         # Outside a stream nothing follows a frame that was cut short, and it could hide a reply for ever.
         quiet = self.read_up_to - self._last_bytes > messages.COMMAND_GAP_SECONDS
         return self._parser.flush() if quiet and not self.stream else []
-
-    def _dispatch(self, frame: Frame) -> None:
-        status, body = Status.split(frame.payload)
-        step = 0 if self._next_frame is None else (frame.sequence - self._next_frame) % SEQUENCE_WRAP
-        self._lost_frames |= step != 0
-        self._next_frame = frame.sequence + 1
-        arrival = Arrival(frame.kind, status, body, self.read_up_to, self._lost_frames)
-        if frame.kind in (Kind.DATA, Kind.TRIGGER):
-            if self.stream and status.stream == self.stream:
-                self._keep(arrival)
-            return
-        command = self._command
-        if (
-            command
-            and status.answers == command.sequence
-            and frame.kind in (command.kind | messages.REPLY, Kind.REFUSED)
-        ):
-            if frame.kind ^ messages.REPLY in (Kind.START, Kind.STREAM):
-                self.stream, self._lost_frames = status.stream, False
-                self.take()
-            command.reply = arrival
-            command.answered.set()
 
     def _keep(self, arrival: Arrival) -> None:
         """A frame that finds the inbox full is lost as on the link, so it becomes a gap of exact length."""

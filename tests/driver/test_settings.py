@@ -185,4 +185,4 @@ def test_the_emulator_charges_for_the_slow_port():
     with biosoc.connect(f"{RAMP},chips=16") as device:
         started = device.clock()
         device.snapshot()
-        assert device.clock() - started == pytest.approx(1600 * 34 / 100_000)
+        assert device.clock() - started == pytest.approx(1600 * 36 / 100_000)

@@ -153,5 +153,5 @@ def test_lost_replies_are_retried_a_bounded_number_of_times():
 
 
 def test_an_incompatible_bridge_is_refused_with_both_versions():
-    with pytest.raises(biosoc.DeviceError, match=r"2\.0.*1\.0"):
+    with pytest.raises(biosoc.DeviceError, match=r"2\.1.*1\.1"):
         biosoc.connect(f"{RAMP},version=2")
