@@ -36,8 +36,9 @@ def command(
     """Find what keeps a device from working.
 
     It checks libusb, the device, permissions, the EEPROM, the bridge, the link, the chips, their registers,
-    a short stream and the disk, and names the remedy for the first that fails. The chips get test patterns,
-    so connect no person. Their settings are restored, and their outputs are not touched.
+    a short stream, each bus clock on both edges, and the disk, and names the remedy for the first that
+    fails. The chips get test patterns, so connect no person. Their settings are restored, and their
+    outputs are not touched.
     """
     configured = Configuration.load(config)
     chip_profile = load_profile(profile or configured.profile)
@@ -52,4 +53,4 @@ def command(
     if as_json:
         click.echo(json.dumps([finding._asdict() for finding in findings], indent=2))
     if findings[-1].verdict == "failed":
-        raise DeviceError(f"the {findings[-1].check} check failed: mend that, then run biosoc doctor again")
+        raise DeviceError(f"the {findings[-1].check} check failed: fix that, then run biosoc doctor again")

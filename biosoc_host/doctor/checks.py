@@ -1,4 +1,4 @@
-"""Goes up the chain from libusb to the disk, and stops at the first link that fails."""
+"""Runs the checks in order, from libusb to the disk, and stops at the first that fails."""
 
 import os
 import shutil
@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from biosoc_host.addresses import choose_address, open_port
-from biosoc_host.doctor.streams import try_chips, try_ramp
+from biosoc_host.doctor.streams import try_bus, try_chips, try_ramp
 from biosoc_host.driver.bank import BridgeBank
 from biosoc_host.driver.bridge import Bridge
 from biosoc_host.driver.chipset import Chipset
@@ -38,18 +38,19 @@ class Finding(NamedTuple):
 def examine(
     address: str | None, profile: Profile, chips: Sequence[int] | None, folder: Path
 ) -> Iterator[Finding]:
-    """A finding for each link, up to and including the first failure. `chips` must answer, if given."""
+    """A finding for each check, up to and including the first failure. `chips` must answer, if given."""
     port = yield from _open(address, profile)
     if port is None:
         return
     with closing(port):
-        patient = _Patient(port, profile, chips)
+        examination = _Examination(port, profile, chips)
         checks: dict[str, Callable[[], tuple[str, bool]]] = {
-            "bridge": patient.greet,
-            "link": lambda: try_ramp(patient.bridge),
-            "chips": patient.find_chips,
-            "registers": patient.check_registers,
-            "stream": lambda: try_chips(patient.bridge, patient.chipset, patient.bystanders),
+            "bridge": examination.greet,
+            "link": lambda: try_ramp(examination.bridge),
+            "chips": examination.find_chips,
+            "registers": examination.check_registers,
+            "stream": lambda: try_chips(examination.bridge, examination.chipset, examination.unused),
+            "bus": lambda: try_bus(examination.bridge, examination.chipset, examination.unused),
             "disk": lambda: _try_disk(folder),
         }
         for name, check in checks.items():
@@ -96,22 +97,22 @@ def _choose(address: str | None) -> str:
         raise DeviceError(str(error)) from None
 
 
-class _Patient:
+class _Examination:
     """The checks that build on each other. Each returns what it saw, and False for a warning."""
 
     bridge: Bridge
     chipset: Chipset
-    bystanders: Chipset
+    unused: Chipset
 
     def __init__(self, port: Port, profile: Profile, wanted: Sequence[int] | None) -> None:
         self._port, self._profile, self._wanted = port, profile, wanted
 
     def greet(self) -> tuple[str, bool]:
-        self.bridge = Bridge(self._port, timeout=0.5)
+        self.bridge = Bridge(self._port, timeout=0.5, profile=self._profile)
         (major, minor), hello = self.bridge.version, self.bridge.hello
         return (
             f"link protocol {major}.{minor}, main clock {float(hello.main_clock) / 1e6:.6g} MHz, "
-            f"bus clock {hello.bus_clock / 1e6:.6g} MHz, FIFO {format_size(hello.fifo_bytes)}"
+            f"bus clock up to {hello.bus_clock / 1e6:.6g} MHz, FIFO {format_size(hello.fifo_bytes)}"
         ), True
 
     def find_chips(self) -> tuple[str, bool]:
@@ -119,7 +120,8 @@ class _Patient:
         found = bank.find_chips()
         if not found:
             raise DeviceError(
-                "no chip answers: check their power and main clock, and the configuration port's wires"
+                "no chip answers: check their power and main clock, the configuration port's wires, "
+                "and the profile's [wire.configport]"
             )
         if missing := set(self._wanted or ()) - set(found):
             raise DeviceError(
@@ -127,7 +129,7 @@ class _Patient:
                 "check its power and its address pins"
             )
         self.chipset = Chipset(bank, self._profile, self._wanted or found)
-        self.bystanders = Chipset(bank, self._profile, sorted(set(found) - set(self.chipset.chips)))
+        self.unused = Chipset(bank, self._profile, sorted(set(found) - set(self.chipset.chips)))
         return f"{len(found)} found, at address {format_indices(found)}", True
 
     def check_registers(self) -> tuple[str, bool]:

@@ -11,6 +11,7 @@ from biosoc_host.emulator.chips import Chips
 from biosoc_host.emulator.faults import Faults
 from biosoc_host.emulator.fifo import Fifo
 from biosoc_host.emulator.options import Options
+from biosoc_host.emulator.triggers import TriggerInputs
 from firmware_protocol import configport, messages
 from firmware_protocol.dataport import MAX_CHIPS, PACKET_BYTES
 from firmware_protocol.link import Frame, FrameParser, encode_frame
@@ -71,7 +72,7 @@ class EmulatedBridge:
             self._commands.append((free + cycles / configport.MAX_CLOCK, command))
 
     def _shifts(self, kind: int, payload: bytes) -> list[Shift]:
-        """The transactions on the configuration port that a command asks for. None if it is malformed."""
+        """The transactions on the configuration port that a command asks for. Empty if it is malformed."""
         if kind == Kind.CONFIG and len(payload) % messages.TRANSFER.size == 0:
             return [configport.BUILT_IN.shift(transfer) for transfer in _transfers(payload)]
         if kind == Kind.SHIFT and self._options.minor and len(payload) % messages.SHIFT.size == 0:
@@ -150,7 +151,7 @@ class EmulatedBridge:
         if kind == Kind.STOP:
             self.stream = 0
             self.fifo.records.clear()
-            self.fifo.triggers.clear()
+            self.fifo.triggers.entries.clear()
         elif kind == Kind.SYNC and self.stream:
             self.fifo.resync()
         return self._hello.pack(self._options.minor) if kind == Kind.HELLO else b""
@@ -168,7 +169,8 @@ class EmulatedBridge:
         return messages.pack_all(messages.RECEIVED, ((bits % 2**32,) for bits in received))
 
     def start(self, start: Start, settings: StreamSettings | None = None) -> bool:
-        settings = settings or StreamSettings()
+        """Begin a stream, as STREAM does with `settings` and START without. False if they are refused."""
+        both_edges, settings = settings is not None, settings or StreamSettings()
         source_exists = start.source == Source.CHIPS or (
             start.source == Source.RAMP and 0 < start.ramp_chips <= MAX_CHIPS
         )
@@ -177,7 +179,8 @@ class EmulatedBridge:
         self.stream, self.flush_seconds = start.stream, settings.flush_ms / 1000
         self.started = self.now
         self._frame_seconds = start.period / self._hello.source_clock / (1 + self._options.drift * 1e-6)
-        self.fifo.start(start)
+        width = round(self._options.trigger_width / self._frame_seconds)
+        self.fifo.start(start, settings, TriggerInputs(self._options.trigger_code, width, both_edges))
         return True
 
     @property
@@ -189,7 +192,7 @@ class EmulatedBridge:
         return self._frame(kind, body)
 
     def trigger_frame(self) -> bytes:
-        entries, self.fifo.triggers = self.fifo.triggers, []
+        entries, self.fifo.triggers.entries = self.fifo.triggers.entries, []
         return self._frame(Kind.TRIGGER, b"".join(entry.pack() for entry in entries))
 
     def data_frame(self) -> bytes:
@@ -206,9 +209,9 @@ class EmulatedBridge:
             major=self._options.version,
             minor=self._options.minor,
             stream=self.stream,
-            inputs=0,
+            inputs=fifo.triggers.levels,
             answers=self._answers,
-            triggers=fifo.trigger_count % 2**16,
+            triggers=fifo.triggers.count % 2**16,
             frame=max(fifo.frames - 1, 0),
             sync=fifo.sync,
             dropped=fifo.dropped % 2**32,

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from biosoc_host.emulator import pins
 from biosoc_host.emulator.analog import AnalogChips
 from biosoc_host.emulator.options import Options
 from biosoc_host.emulator.state import StateFile
+from biosoc_host.files import load_profile
 from firmware_protocol import dataport
 from firmware_protocol.dataport import CHANNELS
 from firmware_protocol.errors import InputError
-from firmware_protocol.messages import Transfer
+from firmware_protocol.messages import StreamSettings, Transfer
 from firmware_protocol.profile import Profile
 
 
@@ -59,6 +61,7 @@ class Chips:
     """All chips on one bus."""
 
     def __init__(self, options: Options, profile: Profile, main_clock: Fraction) -> None:
+        profile = load_profile(options.profile) if options.profile else profile
         self._options, self._profile = options, profile
         self._state = StateFile(options.state) if options.state else None
         self.wire = profile.wire
@@ -160,6 +163,10 @@ class Chips:
             if sending.all()
             else (stamps[sending.ravel()], words[sending.ravel()], triggers)
         )
+
+    def as_sampled(self, words: NDArray[np.uint32], settings: StreamSettings) -> NDArray[np.uint32]:
+        """What a bridge with these `settings` makes of the `words` of their packets."""
+        return pins.sampled(words, self.wire.dataport, settings, self._options)
 
     def _convert(self, frame: int, rows: int) -> tuple[NDArray[np.int32], NDArray[np.uint16], list[int]]:
         if self.analog:

@@ -1,20 +1,18 @@
 """The streaming half of the emulated bridge: it counts frames and queues stamped packets."""
 
-from collections import deque
-
 import numpy as np
 from numpy.typing import NDArray
 
 from biosoc_host.emulator.chips import Chips
 from biosoc_host.emulator.faults import Faults
+from biosoc_host.emulator.triggers import TriggerInputs
 from firmware_protocol import dataport
-from firmware_protocol.messages import RECORD_BYTES, Source, Start, Trigger
+from firmware_protocol.messages import RECORD_BYTES, Source, Start, StreamSettings
 
 _PIECE_PACKETS = 8192
 """Packets made at a time, so that memory stays small after a long pause."""
 _RAMP_PACKETS = 1024
 """The ramp has no state, so at least this many of its packets are made at a time, even ahead of the clock."""
-_TRIGGER_QUEUE = 256
 
 
 class Fifo:
@@ -23,13 +21,12 @@ class Fifo:
     def __init__(self, chips: Chips, faults: Faults, size: int) -> None:
         self._chips, self._faults, self._size = chips, faults, size - size % RECORD_BYTES
         self._start = Start(0, Source.CHIPS, 0, 1)
+        self._settings, self.triggers = StreamSettings(), TriggerInputs()
         self._clear()
 
     def _clear(self) -> None:
         self.records = bytearray()
-        self.triggers: list[Trigger] = []
-        self.frames = self.sync = self.dropped = self.high_water = self.trigger_count = 0
-        self._trigger_frames: deque[int] = deque()
+        self.frames = self.sync = self.dropped = self.high_water = 0
         self.discard_prepared()
 
     def discard_prepared(self) -> None:
@@ -39,8 +36,9 @@ class Fifo:
         self._stamps = np.empty(0, np.int64)
         self._prepared = memoryview(b"")
 
-    def start(self, start: Start) -> None:
-        self._start = start
+    def start(self, start: Start, settings: StreamSettings, triggers: TriggerInputs) -> None:
+        """Begin a new stream, with frame 0."""
+        self._start, self._settings, self.triggers = start, settings, triggers
         self._clear()
         self._chips.start(start.period)
         self.resync()
@@ -69,11 +67,7 @@ class Fifo:
                 self._prepare(max(frames, horizon) - self.frames)
             else:
                 self._skip(frames - self.frames)
-        while self._trigger_frames and self._trigger_frames[0] < self.frames:
-            frame = self._trigger_frames.popleft()
-            if len(self.triggers) < _TRIGGER_QUEUE:
-                self.triggers.append(Trigger(frame, self.trigger_count % 2**16, rose=1))
-            self.trigger_count += 1
+        self.triggers.run(self.frames)
 
     def _prepare(self, rows: int) -> None:
         per_frame = max(self.bytes_per_frame // RECORD_BYTES, 1)
@@ -102,13 +96,13 @@ class Fifo:
         if self._start.source == Source.CHIPS:
             stamps, words, triggers = self._chips.packets(self.frames, rows)
             self._note_triggers(triggers)
-            return self._faults.damage_packets(stamps, words)
+            return self._faults.damage_packets(stamps, self._chips.as_sampled(words, self._settings))
         addresses, frames = range(self._start.ramp_chips), np.arange(self.frames, self.frames + rows)
         words = dataport.pack(addresses, frames - self.sync, dataport.ramp(addresses, self.frames, rows))
         return np.repeat(frames, len(addresses)), words.reshape(-1, dataport.PACKET_WORDS)
 
     def _note_triggers(self, offsets: list[int]) -> None:
-        self._trigger_frames.extend(self.frames + offset for offset in offsets)
+        self.triggers.expect(self.frames + offset for offset in offsets)
 
     def take(self, size: int) -> bytearray:
         """Remove and return the oldest `size` bytes, or all if there are fewer."""

@@ -131,6 +131,12 @@ class Options:
     bad_channel: tuple[int, int] | None = _key(
         None, _channel, "A channel, as 3 or CHIP.3, with too much noise, gain error and mismatch"
     )
+    trigger_code: int = _key(
+        1, _within(1, 15, parse_integer), "The trigger inputs that a stimulus raises, input 0 in bit 0"
+    )
+    trigger_width: float = _key(
+        0.0, _within(0, 60, parse_duration), "How long they stay high with signal=ep; 0 is less than a row"
+    )
 
     # Faults
     lose_bytes: float = _key(0.0, _CHANCE, "Chance per packet that the stream loses a few bytes")
@@ -191,6 +197,8 @@ class Options:
             raise InputError(
                 f"the emulator has no chip {options.bad_channel[0]} for bad_channel: choose a lower address"
             )
+        if options.trigger_width and options.signal != "ep":
+            raise InputError("the emulator's trigger_width shapes the stimuli of signal=ep: add that key")
         return options
 
     @property

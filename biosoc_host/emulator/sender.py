@@ -44,7 +44,7 @@ class Sender:
         bridge = self._bridge
         if self._unsent:
             due = pipe.next_room()
-        elif bridge.has_reply or (self._link and bridge.fifo.triggers):
+        elif bridge.has_reply or (self._link and bridge.fifo.triggers.entries):
             due = bridge.now
         elif not bridge.stream:
             return math.inf
@@ -77,7 +77,7 @@ class Sender:
         bridge = self._bridge
         if bridge.has_reply:
             return bridge.reply_frame(), True
-        if self._link and bridge.fifo.triggers:
+        if self._link and bridge.fifo.triggers.entries:
             return bridge.trigger_frame(), self._pulses_always
         flush = self._pulses_always or self._next_flush() <= bridge.now
         frame = bridge.data_frame() if self._link else bridge.bare_packets()

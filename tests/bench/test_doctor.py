@@ -1,5 +1,8 @@
 import json
 import os
+import re
+from importlib.resources import files
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,9 +21,11 @@ CHAIN = [
     "chips",
     "registers",
     "stream",
+    "bus",
     "disk",
 ]
 USB = "emu:usb=1,pace=free,chips=2,signal=ramp"
+UNLIKE = Path(__file__).parents[1] / "unlike_profile.toml"
 
 
 @pytest.fixture(autouse=True)
@@ -54,7 +59,7 @@ def test_usb_checks_are_not_claimed_without_usb(cli):
         ("usb_fault=busy", "permissions", "close the program"),
         ("usb_fault=eeprom", "EEPROM", "245 FIFO"),
         ("usb_fault=fpga", "bridge", "gateware"),
-        ("version=2", "bridge", "protocol 2.0"),
+        ("version=2", "bridge", "protocol 2.1"),
         ("corrupt=0.001", "link", "another USB cable"),
         ("stall=0.1,outage=10", "link", "stalls"),
         ("stuck=17", "registers", "chip 1, register 0x11: bit 0 is stuck at 0"),
@@ -68,6 +73,62 @@ def test_it_stops_at_the_first_thing_wrong_and_names_the_remedy(cli, fault, chec
     assert [finding["check"] for finding in passed] == CHAIN[: CHAIN.index(check)]
     assert (failed["check"], failed["verdict"]) == (check, "failed")
     assert remedy in failed["detail"]
+
+
+def with_dataport(tmp_path, *lines):
+    text = files("firmware_protocol").joinpath("profile.toml").read_text("utf-8")
+    path = tmp_path / "board.toml"
+    path.write_text("\n".join([text[: text.index("[wire.dataport]")], "[wire.dataport]", *lines]), "utf-8")
+    return path
+
+
+@pytest.mark.parametrize(
+    ("board", "check", "found", "changes"),
+    [
+        ("bus_limit=20M", "bus", "fails at 53, 26.5 MHz", ['max_clock = "17.67 MHz"']),
+        ("edge=falling", "stream", "falling edge: works at 53, 26.5", ['edge = "falling"']),
+        (
+            "edge=falling,bus_limit=4M",
+            "stream",
+            "works at 3.312",
+            ['edge = "falling"', 'max_clock = "3.312 MHz"'],
+        ),
+    ],
+)
+def test_it_tells_which_clocks_and_edges_work_and_its_advice_does(
+    cli, tmp_path, board, check, found, changes
+):
+    device = f"emu:pace=free,signal=ramp,chips=2,{board}"
+    findings = examine(cli, "-d", device, status=check == "stream")
+    (finding,) = (finding for finding in findings if finding["verdict"] != "ok")
+    assert finding["check"] == check
+    assert found in finding["detail"]
+    assert re.findall(r'\w+ = "[^"]+"', finding["detail"]) == changes
+    findings = examine(cli, "-d", device, "--profile", with_dataport(tmp_path, *changes))
+    assert {finding["verdict"] for finding in findings} == {"ok"}
+
+
+def test_a_bridge_of_version_1_0_passes_and_is_told_what_newer_gateware_could_do(cli, tmp_path):
+    device = "emu:pace=free,signal=ramp,minor=0"
+    assert {finding["verdict"] for finding in examine(cli, "-d", device)} == {"ok"}
+    assert "can lower the bus clock" in examine(cli, "-d", f"{device},bus_limit=20M", status=1)[-1]["detail"]
+    *_, refused = examine(
+        cli, "-d", device, "--profile", with_dataport(tmp_path, 'edge = "falling"'), status=1
+    )
+    assert "edge needs link protocol 1.1" in refused["detail"]
+
+
+def test_chips_that_speak_another_wire_than_the_profile_lead_to_that_part_of_it(cli, tmp_path):
+    device = "emu:pace=free,signal=ramp,profile="
+    late = with_dataport(tmp_path, "framesync_delay = 2")
+    assert "framesync_delay" in examine(cli, "-d", f"{device}{late}", status=1)[-1]["detail"]
+    assert "[wire.configport]" in examine(cli, "-d", f"{device}{UNLIKE}", status=1)[-1]["detail"]
+
+
+def test_a_chip_with_a_four_wire_port_is_found_at_each_select_and_nowhere_else(cli):
+    findings = examine(cli, "-d", "emu:pace=free,signal=ramp,chips=3", "--profile", UNLIKE)
+    assert {finding["verdict"] for finding in findings} == {"ok"}
+    assert "3 found, at address 0-2" in [finding["detail"] for finding in findings]
 
 
 def test_a_missing_libusb_comes_first(cli, monkeypatch):
