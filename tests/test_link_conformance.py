@@ -12,7 +12,7 @@ import pytest
 from biosoc_host.emulator.options import Options
 from biosoc_host.emulator.port import EmulatorPort
 from firmware_protocol import messages
-from firmware_protocol.messages import Kind, Result
+from firmware_protocol.messages import Kind, Result, Shift, ShiftMode, StreamSettings
 from firmware_protocol.profile import default_profile
 from tests.gateware.link_host import LinkHost
 
@@ -25,7 +25,7 @@ REDUCTION, DECIMATION, OUTPUTS = 1, 2, 3
 
 class EmulatorHost(LinkHost):
     def __init__(self):
-        options = Options.parse(f"emu:chips=2,signal=ep,pace=free,minor=0,fifo={FIFO_BYTES}")
+        options = Options.parse(f"emu:chips=2,signal=ep,trigger_width=10ms,pace=free,fifo={FIFO_BYTES}")
         super().__init__(EmulatorPort(options, default_profile()))
 
     def stall(self, seconds):
@@ -92,8 +92,8 @@ def every_packet(frames, chips):
 
 def test_a_fresh_bridge_describes_itself(host):
     reply = host.heard[0]
-    assert (reply.kind, len(reply.body)) == (0x81, 19)
-    assert reply.status == (1, 0, 0, 0, 0xFFF1, 0, 0, 0, 0, 0, 0)
+    assert (reply.kind, len(reply.body)) == (0x81, 20)
+    assert reply.status == (1, 1, 0, 0, 0xFFF1, 0, 0, 0, 0, 0, 0)
     assert host.hello.fifo_bytes == FIFO_BYTES
     assert host.hello.config_clock <= 100_000
     assert 1 <= host.hello.trigger_inputs <= 8
@@ -123,15 +123,34 @@ def test_an_absent_chip_or_register_gives_no_answer(host):
     assert [result for result, _ in outcomes] == [Result.NO_ANSWER, Result.NO_ANSWER, Result.DONE]
 
 
+def test_shift_sends_any_bits_and_returns_those_that_follow(host):
+    write = Shift(0, 22, 12, 0b0_1_0001_0000011_11000001_1)
+    late_read = Shift(0, 25, 11, 0b111_0_0_0001_0000011_00000000_1)
+    bad_parity = Shift(0, 22, 12, write.bits ^ 1)
+    answers = host.shift(ShiftMode(), write, late_read, bad_parity, Shift(0, 0, 0, 0))
+    assert answers == [0b1_0_11000001_1_1, 0b1_0_11000001_1, 0xFFF, 0]
+
+
 def test_what_does_not_fit_is_refused_and_leaves_the_stream_alone(host):
     host.start(2**32 - 1, stream=9, ramp_chips=1)
     starts = [(0, 0, 0, 5), (1, 2, 1, 5), (1, 0, 0, 0), (1, 1, 0, 5), (1, 1, 17, 5)]
+    settings = [{"flush_ms": 0}, {"divider": 0}, {"falling_edge": 2}, {"lsb_first": 2}, {"delay": 16}]
     for kind, payload in [
-        *((kind, b"") for kind in (0x07, 0x81, Kind.DATA, Kind.CONFIG, Kind.START)),
+        *((kind, b"") for kind in (0x3F, 0x81, Kind.DATA, Kind.CONFIG, Kind.START)),
         *((kind, b"\0") for kind in (Kind.HELLO, Kind.STATUS, Kind.STOP, Kind.SYNC)),
         (Kind.CONFIG, bytes(6)),
         (Kind.START, messages.START.pack(1, 0, 0, 5) + b"\0"),
         *((Kind.START, messages.START.pack(*start)) for start in starts),
+        (Kind.STREAM, messages.START.pack(1, 0, 0, 5)),
+        *(
+            (Kind.STREAM, messages.START.pack(1, 0, 0, 5) + bytes(StreamSettings(**each)))
+            for each in settings
+        ),
+        *((Kind.FLUSH, payload) for payload in (b"", b"\0", b"\1\1")),
+        *(
+            (Kind.SHIFT, payload)
+            for payload in (bytes(8), bytes(12), b"\2" + bytes(15), b"\0\0\3" + bytes(13))
+        ),
     ]:
         reply = host.ask(kind, payload)
         assert (reply.kind, reply.body, reply.status.stream) == (0xFF, b"", 9), (kind, payload)
@@ -163,7 +182,7 @@ def test_garbage_hides_no_command(host):
 def test_a_command_may_come_in_pieces_and_carry_a_frame_as_its_payload(host):
     inner = host.command(Kind.STATUS)
     replies = len(host.replies())
-    command = host.command(0x07, inner)
+    command = host.command(0x3F, inner)
     for start in range(0, len(command), 5):
         host.port.write(command[start : start + 5])
         host.listen(0.002)
@@ -219,6 +238,15 @@ def test_a_trigger_is_numbered_and_counted(host, chip_period):
     status = next(frame.status for frame in host.heard if frame.kind == Kind.TRIGGER)
     assert (trigger.index, trigger.rose, status.triggers) == (0, 1, 1)
     assert 0 < trigger.frame <= status.frame
+
+
+def test_a_stream_begun_with_stream_also_tells_of_the_falling_edge(host, chip_period):
+    host.start(chip_period, flush_ms=1)
+    host.listen_until(lambda: any(trigger.fell for trigger in host.triggers()))
+    rise, fall = host.triggers()
+    assert rise._replace(frame=0) == (0, 0, 1, 0, 1)
+    assert fall._replace(frame=0) == (0, 1, 0, 1, 0)
+    assert fall.frame > rise.frame
 
 
 def test_a_full_fifo_drops_whole_packets_counts_them_and_keeps_the_oldest(host):

@@ -5,10 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from firmware_protocol import configport
 from firmware_protocol.errors import DeviceError
 from firmware_protocol.link import Frame, FrameParser, encode_frame
-from firmware_protocol.messages import Hello, Result, Status, Transfer
+from firmware_protocol.messages import Hello, Status
 
 frames = st.builds(Frame, st.integers(0, 255), st.integers(0, 0xFFFF), st.binary(max_size=80))
 
@@ -54,22 +53,10 @@ def test_the_crc_covers_a_long_frame_to_its_end():
 
 
 def test_an_incompatible_bridge_is_refused_with_both_versions():
-    with pytest.raises(DeviceError, match=r"protocol 2\.7 and this host speaks 1\.0"):
+    with pytest.raises(DeviceError, match=r"protocol 2\.7 and this host speaks 1\.1"):
         Status.split(bytes([2, 7]))
 
 
 def test_a_later_minor_version_may_lengthen_the_hello():
     hello = Hello.parse(bytes.fromhex("0b71b000 000f 0328b740 000186a0 00040000 04 ffff"))
     assert (hello.main_clock, hello.bus_clock, hello.fifo_bytes) == (12_800_000, 53_000_000, 262_144)
-
-
-def test_a_config_port_request_is_spelled_out():
-    assert configport.encode_request(Transfer(1, 0xA, 0x13, 0x81)) == 0b0_1_1010_0010011_10000001_0
-
-
-def test_the_config_port_notices_any_flipped_bit():
-    request, answer = configport.encode_request(Transfer(1, 3, 99, 0x5A)), configport.encode_answer(0x5A)
-    assert configport.decode_request(request) == (1, 3, 99, 0x5A)
-    assert configport.decode_answer(answer) == (Result.DONE, 0x5A)
-    assert not any(configport.decode_request(request ^ 1 << bit) for bit in range(configport.REQUEST_BITS))
-    assert all(configport.decode_answer(answer ^ 1 << bit).result for bit in range(configport.ANSWER_BITS))

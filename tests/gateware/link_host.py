@@ -1,5 +1,6 @@
 """A host written from docs/link-protocol.md. It holds every frame that it sees to the rules there."""
 
+import struct
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from firmware_protocol.link import FrameParser, encode_frame
 from firmware_protocol.messages import Hello, Kind, Source, Status
 
 RECORD = np.dtype([("stamp", ">u4"), ("header", ">u2"), ("counter", ">u2"), ("channels", ">i4", 10)])
-PATIENCE = 1.0
+TIMEOUT = 1.0
 """Simulated seconds."""
 
 
@@ -54,16 +55,27 @@ class LinkHost:
         reply = self.ask(Kind.CONFIG, messages.pack_all(messages.TRANSFER, transfers))
         return messages.unpack_all(messages.OUTCOME, reply.body)
 
-    def start(self, period, stream=1, ramp_chips=0):
-        source = Source.RAMP if ramp_chips else Source.CHIPS
-        return self.ask(Kind.START, messages.START.pack(stream, source, ramp_chips, period))
+    def shift(self, mode, *shifts):
+        reply = self.ask(
+            Kind.SHIFT, messages.SHIFT_MODE.pack(*mode) + b"".join(each.pack() for each in shifts)
+        )
+        return [bits for (bits,) in messages.RECEIVED.iter_unpack(reply.body)]
+
+    def start(self, period, stream=1, ramp_chips=0, **settings):
+        """With START, or with STREAM if there are `settings`."""
+        start = messages.START.pack(stream, Source.RAMP if ramp_chips else Source.CHIPS, ramp_chips, period)
+        if settings:
+            return self.ask(Kind.STREAM, start + bytes(messages.StreamSettings(**settings)))
+        return self.ask(Kind.START, start)
 
     def records(self):
         return np.frombuffer(self._bodies(Kind.DATA), RECORD)
 
     def triggers(self):
+        entries = struct.iter_unpack(">BB6sHB", self._bodies(Kind.TRIGGER))
         return [
-            messages.Trigger(*entry) for entry in messages.TRIGGER.iter_unpack(self._bodies(Kind.TRIGGER))
+            messages.Trigger(int.from_bytes(frame), index, rose, fell, levels)
+            for levels, fell, frame, index, rose in entries
         ]
 
     def _bodies(self, kind):
@@ -80,7 +92,7 @@ class LinkHost:
         )
 
     def listen_until(self, done):
-        deadline = self.port.clock() + PATIENCE
+        deadline = self.port.clock() + TIMEOUT
         while not done():
             assert self.port.clock() < deadline, "the bridge did not do what was awaited"
             for frame in self._parser.feed(self.port.read(0.001)):
@@ -92,7 +104,7 @@ class LinkHost:
         heard = Heard(frame.kind, status, bytes(body), self.port.clock())
         assert frame.sequence == self._next_frame
         self._next_frame = (frame.sequence + 1) % 2**16
-        if frame.kind == Kind.START | messages.REPLY:
+        if frame.kind ^ messages.REPLY in (Kind.START, Kind.STREAM):
             self.heard.clear()
         if frame.kind & messages.REPLY:
             self._answers, self._stream = status.answers, status.stream
@@ -102,10 +114,10 @@ class LinkHost:
             assert status.stream == self._stream != 0
         assert status.sync <= status.frame
         assert status.waiting % messages.RECORD_BYTES == 0
-        self._check_stamps(heard)
+        self.check_stamps(heard)
         self.heard.append(heard)
 
-    def _check_stamps(self, heard):
+    def check_stamps(self, heard):
         stamps = heard.records["stamp"]
         assert (stamps <= heard.status.frame).all()
         assert (stamps - heard.records["counter"] <= heard.status.sync).all()

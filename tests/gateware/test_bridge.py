@@ -1,14 +1,15 @@
 """What only a pin-level simulation can show. tests/test_link_conformance.py has the rest."""
 
+from dataclasses import replace
 from fractions import Fraction
 
 import pytest
 
-from firmware_protocol import configport, messages
-from firmware_protocol.messages import Kind, Result
+from firmware_protocol import messages
+from firmware_protocol.messages import Kind, Result, Trigger
 from tests.gateware.link_host import LinkHost
 from tools.gateware.design.parameters import Parameters
-from tools.gateware.simulation.chips import ramp_packet
+from tools.gateware.simulation.chips import ramp_packet, with_parity
 from tools.gateware.simulation.port import SimulatedPort
 
 PARAMETERS = Parameters(Fraction(32_000), 90_900, fifo_bytes=200, trigger_entries=2)
@@ -21,6 +22,14 @@ FRAME = PERIOD / 32_000
 def bridge():
     host = LinkHost(SimulatedPort(PARAMETERS, addresses=[5], stalls=0.01))
     host.transfer((1, 5, 1, 0), (1, 5, 2, 0))
+    return host
+
+
+@pytest.fixture(scope="module")
+def lagging():
+    """Data come one undivided cycle after framesync, and the bus clock passes an ECP5's three registers."""
+    host = LinkHost(SimulatedPort(replace(PARAMETERS, clock_latency=3), addresses=[5], data_lag=1))
+    host.check_stamps = lambda heard: None  # A counter that is read a bit late does not match its stamp.
     return host
 
 
@@ -71,7 +80,7 @@ def test_a_packet_that_the_next_framesync_cuts_short_is_left_out(host, monkeypat
 
 
 def test_an_answer_with_bad_parity_is_reported(host, monkeypatch):
-    monkeypatch.setattr(host.port.chips, "answer", lambda value: configport.encode_answer(value) ^ 0b100)
+    monkeypatch.setattr(host.port.chips, "answer", lambda value: with_parity(value) ^ 0b100)
     assert host.transfer((0, 5, 3, 0))[0][0] == Result.BAD_PARITY
 
 
@@ -91,8 +100,50 @@ def test_a_trigger_belongs_to_the_frame_in_which_it_rose(host, monkeypatch):
         chips, "triggers", lambda: pulses.get((chips.counter, chips.phase), 0) | 0b1000 * (chips.counter >= 3)
     )
     host.listen_past(4)
-    assert host.triggers() == [(1, 0, 0b0101), (3, 1, 0b1001)]
+    assert host.triggers() == [Trigger(1, 0, 0b0101), Trigger(3, 1, 0b1001)]
     assert host.heard[-1].status.inputs == 0b1000
+
+
+def test_a_parallel_code_can_be_read_from_the_edges_and_levels(host, monkeypatch):
+    chips = host.port.chips
+    host.start(PERIOD, flush_ms=1)
+    codes = {1: 0b0101, 2: 0b0110}
+    monkeypatch.setattr(
+        chips,
+        "triggers",
+        lambda: (
+            codes.get(chips.counter - (chips.phase < 9), 0)
+            | 0b1000 * ((chips.counter, chips.phase) == (2, 50))
+        ),
+    )
+    host.listen_past(3)
+    assert host.triggers() == [
+        Trigger(1, 0, rose=0b0101, fell=0, levels=0b0101),
+        Trigger(2, 1, rose=0b1010, fell=0b1001, levels=0b0110),
+        Trigger(3, 2, rose=0, fell=0b0110, levels=0),
+    ]
+
+
+def test_siwu_falls_once_a_flush_interval_although_the_fifo_is_emptied_sooner(host):
+    """The FTDI chip's model has no latency timer, and these frames fill none of its packets."""
+    start = host.start(4 * PERIOD, ramp_chips=1, flush_ms=40)
+    host.listen_until(lambda: len(host.records()))
+    assert host.heard[-1].time - start.time == pytest.approx(0.040, abs=0.002)
+    assert host.records()["stamp"].tolist() == [0, 1, 2]
+    assert host.heard[-1].status.high_water == 2 * messages.RECORD_BYTES
+    hurried = host.ask(Kind.FLUSH, bytes([2]))
+    host.listen_until(lambda: len(host.records()) > 3)
+    assert host.heard[-1].time - hurried.time < 3 * FRAME
+
+
+@pytest.mark.parametrize(
+    ("divider", "falling_edge", "works"),
+    [(1, 0, False), (2, 0, True), (2, 1, False), (3, 1, True)],
+)
+def test_a_board_whose_data_lag_works_only_at_some_clocks_and_edges(lagging, divider, falling_edge, works):
+    lagging.start(3 * PERIOD, divider=divider, falling_edge=falling_edge)
+    lagging.listen_until(lambda: len(lagging.records()))
+    assert (lagging.records()[0].tobytes() == bytes(4) + ramp_packet(5, 0)) == works
 
 
 def test_triggers_overtake_records_and_those_that_find_no_room_leave_a_jump_in_the_index(host, monkeypatch):
@@ -101,7 +152,7 @@ def test_triggers_overtake_records_and_those_that_find_no_room_leave_a_jump_in_t
     monkeypatch.setattr(chips, "triggers", lambda: chips.counter >= 2 and chips.phase == 9)
     monkeypatch.setattr(host.port.ft232h, "blocked", lambda: chips.counter < 6)
     host.listen_until(lambda: len(host.triggers()) >= 3)
-    assert host.triggers()[:2] == [(2, 0, 1), (3, 1, 1)]
+    assert host.triggers()[:2] == [Trigger(2, 0, 1), Trigger(3, 1, 1)]
     assert host.triggers()[2].index == host.triggers()[2].frame - 2 > 2
     first = next(frame for frame in host.heard if frame.kind == Kind.TRIGGER)
     assert first.status.waiting >= 3 * messages.RECORD_BYTES

@@ -1,4 +1,4 @@
-"""`python -m tools.gateware` without the FPGA tools, which take minutes. `.ci/run` runs those."""
+"""`python -m tools.gateware` without the FPGA tools, which take minutes. `.ci/gateware` runs those."""
 
 import json
 from fractions import Fraction
@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
-from tools.gateware import board, toolchain
+from tools.gateware import boards, toolchain
 from tools.gateware.__main__ import main
 
 BITSTREAM = Path("build/gateware/biosoc_bridge.bit")
@@ -23,20 +23,20 @@ def run(tmp_path, monkeypatch):
     return lambda *arguments: CliRunner().invoke(main, arguments, catch_exceptions=False)
 
 
-def delay_file(picoseconds, unregistered):
+def delay_file(board, picoseconds, unregistered):
     """Every pad's wires, as nextpnr lists them."""
     wires = []
-    for pin, (_, numbers, _, _) in board.PINS.items():
-        for bit in range(len(numbers.split())):
+    for pin in board.pins:
+        for bit in range(board.width(pin)):
             pad = f"pad_{pin}.buf.buf{bit}"
             wires += [f"{pad}/O cell/CLKI", f"cell/Q {pad}/IOLDO"]
             wires += [f"{pad}\\$IOL/INFF cell/A"] * (pin != unregistered)
-    return "\n".join(f"(INTERCONNECT {wire} (0:0:{picoseconds}))" for wire in wires)
+    return "\n".join(f"(INTERCONNECT {wire} ({picoseconds}:0:{picoseconds}))" for wire in wires)
 
 
 @pytest.fixture
 def build(run, monkeypatch):
-    def build(clocks=FAST, picoseconds=100, unregistered=None):
+    def build(*arguments, clocks=FAST, picoseconds=100, unregistered=None, delay_lines=(127,) * 10):
         report = {
             "fmax": {str(aim): {"constraint": aim, "achieved": got} for aim, got in clocks.items()},
             "critical_paths": [{"to": "<async>", "path": [{"delay": 3.0}]}],
@@ -46,13 +46,16 @@ def build(run, monkeypatch):
             },
         }
 
-        def route(folder):
-            BITSTREAM.touch()
-            BITSTREAM.with_suffix(".report.json").write_text(json.dumps(report))
-            BITSTREAM.with_suffix(".sdf").write_text(delay_file(picoseconds, unregistered))
+        def route(board, folder):
+            bitstream = folder / BITSTREAM.name
+            bitstream.touch()
+            bitstream.with_suffix(".report.json").write_text(json.dumps(report))
+            bitstream.with_suffix(".sdf").write_text(delay_file(board, picoseconds, unregistered))
+            words = (f"word: IOLOGICA.DELAY.DEL_VALUE {steps:07b}\n" for steps in (0, *delay_lines))
+            bitstream.with_suffix(".config").write_text("".join(words))
 
         monkeypatch.setattr(toolchain, "route", route)
-        return run("build")
+        return run("build", *arguments)
 
     return build
 
@@ -72,6 +75,9 @@ def test_a_build_that_meets_its_timing_keeps_its_bitstream(build):
         ({"clocks": {60.0: 150.0, 12.8: 200.0}}, "bus clock: 0.0 MHz"),
         ({"picoseconds": 1500}, "CLKOUT to USB outputs"),
         ({"unregistered": "usb_txe_n"}, "USB inputs to registers: not registered at the pin"),
+        ({"unregistered": "dataport_data"}, "hold of the dataport: not registered at the pin"),
+        ({"delay_lines": (59,) * 10}, "hold of USB inputs: 1.21 ns"),
+        ({"delay_lines": (127,) * 9}, "hold of USB inputs: -0.26 ns"),
     ],
 )
 def test_a_build_that_misses_its_timing_fails_and_leaves_no_bitstream(build, outcome, line):
@@ -81,10 +87,36 @@ def test_a_build_that_misses_its_timing_fails_and_leaves_no_bitstream(build, out
     assert not BITSTREAM.exists()
 
 
-def test_the_boards_plls_make_the_nominal_clocks_within_their_range():
-    assert (board.PARAMETERS.main_clock, board.PARAMETERS.bus_clock) == (Fraction(12_800_000), 53_000_000)
-    assert board.PARAMETERS.fifo_bytes == 256 * 1024
-    assert all(400e6 <= board.OSCILLATOR * pll[0] <= 800e6 for pll in (board.MAIN_PLL, board.BUS_PLL))
+def test_another_board_has_a_folder_of_its_own_and_says_which_fifo_was_built(build):
+    result = build("--board", "ULX3S-25F", "--fifo", "48KiB")
+    assert "has   a FIFO of 48 KiB: 1024 packets, or 6.8 ms of a full bus\n" in result.stdout
+    assert "openFPGALoader -b ulx3s -f" in result.stdout
+    assert list(Path().rglob("*.bit")) == [BITSTREAM.parent / "ulx3s_25f" / BITSTREAM.name]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--board ulx3s", "ulx3s_25f"),
+        ("--board ulx3s_25f --fifo 128KiB", "96KiB or less"),
+        ("--fifo 0", "give 48"),
+    ],
+)
+def test_what_cannot_be_built_is_refused_before_an_earlier_bitstream_is_removed(build, arguments, message):
+    build()
+    result = build(*arguments.split())
+    assert result.exit_code == 2
+    assert message in result.stderr
+    assert BITSTREAM.exists()
+
+
+@pytest.mark.parametrize("board", [boards.load(name) for name in boards.names()], ids=boards.names())
+def test_a_boards_plls_make_the_nominal_clocks_within_their_range_and_no_pin_serves_twice(board):
+    assert (board.parameters.main_clock, board.parameters.bus_clock) == (Fraction(12_800_000), 53_000_000)
+    for pll in (board.main_pll, board.bus_pll):
+        assert 400e6 <= board.oscillator * pll.ratio * pll.output_divider <= 800e6
+    pins = [(connector, pin) for connector, numbers in board.pins.values() for pin in numbers.split()]
+    assert len(set(pins)) == len(pins)
 
 
 def test_verilog_takes_the_true_clocks_and_overwrites_only_with_force(run):
@@ -104,6 +136,7 @@ def test_verilog_takes_the_true_clocks_and_overwrites_only_with_force(run):
         ("--main-clock=30M", "from twice that"),
         ("--main-clock=9000M/701", "32-bit frequency"),
         ("--bus-clock=60M", "to 53000000 Hz"),
+        ("--clock-latency=0", "give 1 to 8"),
         ("--fifo=47", "give 48 to"),
         ("--fifo=1GiB", "give 48 to"),
     ],

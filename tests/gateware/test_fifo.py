@@ -1,6 +1,7 @@
 import random
 
 import pytest
+from amaranth.back import rtlil
 from amaranth.sim import Simulator
 
 from tools.gateware.design.fifo import RecordFifo
@@ -47,3 +48,7 @@ def test_exactly_the_finished_records_that_found_room_come_out(capacity, word_by
     assert received == stored
     assert len(stored) > 3 * capacity
     assert any(drops)
+
+
+def test_a_size_that_is_no_power_of_two_costs_only_its_own_memory():
+    assert f"memory width 32 size {192 * 1024 // 4} " in rtlil.convert(RecordFifo(192 * 1024, 4, 48))

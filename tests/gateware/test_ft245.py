@@ -10,6 +10,8 @@ from amaranth.sim import Simulator
 from tools.gateware.design.ft245 import FLUSH_CYCLES, Ft245
 from tools.gateware.simulation.ft232h import Ft232h
 
+FLUSH = 0x100
+
 
 @pytest.mark.parametrize("stalls", [0, 0.05, 0.3])
 def test_no_byte_is_lost_repeated_or_overtaken_wherever_txe_or_rxf_rises(stalls):
@@ -23,7 +25,7 @@ def test_no_byte_is_lost_repeated_or_overtaken_wherever_txe_or_rxf_rises(stalls)
     received = bytearray()
 
     async def send(ctx):
-        for byte in upward:
+        for byte in (*upward[:-1], upward[-1] | FLUSH):
             ctx.set(ft245.to_host.payload, byte)
             ctx.set(ft245.to_host.valid, 1)
             await ctx.tick().until(ft245.to_host.ready)
@@ -59,7 +61,7 @@ def test_a_byte_that_comes_during_a_flush_waits_for_its_end():
 
     async def send(ctx):
         for pause in range(1, 3 * FLUSH_CYCLES):
-            ctx.set(ft245.to_host.payload, pause)
+            ctx.set(ft245.to_host.payload, pause | FLUSH)
             ctx.set(ft245.to_host.valid, 1)
             await ctx.tick().until(ft245.to_host.ready)
             ctx.set(ft245.to_host.valid, 0)

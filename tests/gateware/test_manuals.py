@@ -5,6 +5,7 @@ import struct
 from pathlib import Path
 
 import pytest
+from tools.gateware.board import PINS
 
 from biosoc_host.emulator.options import Options
 from biosoc_host.emulator.port import EmulatorPort
@@ -12,7 +13,6 @@ from firmware_protocol import dataport, messages
 from firmware_protocol.link import Frame, FrameParser, encode_frame
 from firmware_protocol.messages import Hello, Kind, Outcome, Start, Status, Transfer, Trigger
 from firmware_protocol.profile import default_profile
-from tools.gateware.board import PINS
 
 DOCS = Path(__file__).parents[2] / "docs"
 SPECIFICATION = (DOCS / "link-protocol.md").read_text("utf-8")

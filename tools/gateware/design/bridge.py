@@ -11,7 +11,7 @@ from tools.gateware.design.ft245 import Ft245
 from tools.gateware.design.packets import Ramp, Receiver
 from tools.gateware.design.parameters import Parameters
 from tools.gateware.design.parser import Parser
-from tools.gateware.design.pins import CONFIG_PINS, DATAPORT_PINS, USB_PINS
+from tools.gateware.design.pins import DATAPORT_PINS, USB_PINS, config_pins
 from tools.gateware.design.streaming import DataQueue, TriggerQueue
 from tools.gateware.design.timebase import Timebase
 from tools.gateware.design.triggers import Triggers
@@ -22,7 +22,7 @@ CROSSING_DEPTH = 16
 def clock_domains() -> list[ClockDomain]:
     """What a `Bridge` runs on. The three clocks need not be related.
 
-    `sync` is the dataport's bus clock, and carries nearly everything. `main` is the chips' main clock.
+    `sync` is the dataport's undivided clock, and carries nearly everything. `main` is the chips' main clock.
     `usb` is CLKOUT, which may stop: then only bytes stop, while frames and losses are still counted.
     """
     return [ClockDomain("sync"), ClockDomain("main"), ClockDomain("usb", reset_less=True)]
@@ -35,7 +35,7 @@ class Bridge(wiring.Component):
             {
                 "usb": Out(USB_PINS),
                 "dataport": Out(DATAPORT_PINS),
-                "config": Out(CONFIG_PINS),
+                "config": Out(config_pins(parameters.select_lines)),
                 "chip_sync": Out(1),
                 "triggers": In(parameters.trigger_inputs),
             }
@@ -71,12 +71,15 @@ class Bridge(wiring.Component):
         m.d.comb += [
             self.chip_sync.eq(timebase.sync_pin),
             triggers.pins.eq(self.triggers),
+            triggers.both_edges.eq(executor.both_edges),
+            data_queue.flush_ms.eq(executor.settings.flush_ms),
+            data_queue.triggers_taken.eq(trigger_queue.message.taken),
             triggers.ending.eq(timebase.ending),
             triggers.frame.eq(timebase.frame),
         ]
 
         status = messages.Status(
-            *(1, 0),
+            *messages.VERSION,
             stream=executor.stream,
             inputs=triggers.levels,
             answers=executor.answers,
@@ -93,7 +96,7 @@ class Bridge(wiring.Component):
     def _host_side(self, parser: Parser, framer: Framer) -> Module:
         m, ft245 = Module(), Ft245()
         inward = fifo.AsyncFIFO(width=8, depth=CROSSING_DEPTH, w_domain="usb", r_domain="sync")
-        outward = fifo.AsyncFIFO(width=8, depth=CROSSING_DEPTH, w_domain="sync", r_domain="usb")
+        outward = fifo.AsyncFIFO(width=9, depth=CROSSING_DEPTH, w_domain="sync", r_domain="usb")
         m.submodules.ft245 = DomainRenamer("usb")(ft245)
         m.submodules.inward, m.submodules.outward = inward, outward
         connect(m, ft245.pins, flipped(self.usb))
@@ -105,10 +108,11 @@ class Bridge(wiring.Component):
 
     def _sources(self, executor: Executor, timebase: Timebase, queue: DataQueue) -> Module:
         m = Module()
-        m.submodules.receiver = receiver = Receiver()
+        m.submodules.receiver = receiver = Receiver(self._parameters.clock_latency)
         m.submodules.ramp = ramp = Ramp()
         connect(m, receiver.pins, flipped(self.dataport))
         m.d.comb += [
+            receiver.settings.eq(executor.settings),
             receiver.frame.eq(timebase.frame),
             ramp.frame.eq(timebase.frame),
             ramp.sync.eq(timebase.sync),

@@ -1,9 +1,8 @@
 """A FIFO that takes a record whole or not at all."""
 
-from amaranth import Module, Mux, Signal
+from amaranth import Module, Mux, Signal, Value
 from amaranth.lib import memory, wiring
 from amaranth.lib.wiring import In, Out
-from amaranth.utils import ceil_log2
 
 from tools.gateware.design.wire import BYTES, shifted
 
@@ -22,6 +21,8 @@ class RecordFifo(wiring.Component):
 
     def __init__(self, capacity: int, word_bytes: int, record_bytes: int) -> None:
         self._capacity, self._word_bytes, self._record_bytes = capacity, word_bytes, record_bytes
+        # A whole number of records, so that none is split where the addresses wrap.
+        self._depth = capacity // record_bytes * record_bytes // word_bytes
         super().__init__(
             {
                 "words": In(words(8 * word_bytes)),
@@ -33,13 +34,15 @@ class RecordFifo(wiring.Component):
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
-        depth = 1 << ceil_log2(self._capacity // self._word_bytes)
-        m.submodules.storage = storage = memory.Memory(shape=8 * self._word_bytes, depth=depth, init=[])
+        m.submodules.storage = storage = memory.Memory(shape=8 * self._word_bytes, depth=self._depth, init=[])
         completes = self._write(m, storage.write_port())
         self._read(m, storage.read_port())
         leaves = self.bytes.valid & self.bytes.ready
         m.d.sync += self.level.eq(self.level + Mux(completes, self._record_bytes, 0) - leaves)
         return m
+
+    def _after(self, address: Signal, step: int) -> Value:
+        return Mux(address == self._depth - step, 0, address + step)
 
     def _write(self, m: Module, port: memory.WritePort) -> Signal:
         """Store each record beyond the finished ones. Returns the pulse that adds it to them."""
@@ -60,7 +63,7 @@ class RecordFifo(wiring.Component):
                 m.d.sync += stored.eq(index + 1)
                 with m.If(index == record_words - 1):
                     m.d.comb += completes.eq(1)
-                    m.d.sync += [stored.eq(0), end.eq(end + record_words)]
+                    m.d.sync += [stored.eq(0), end.eq(self._after(end, record_words))]
         return completes
 
     def _read(self, m: Module, port: memory.ReadPort) -> None:
@@ -72,6 +75,6 @@ class RecordFifo(wiring.Component):
         m.d.comb += [self.bytes.valid.eq(left != 0), self.bytes.payload.eq(word[-8:])]
         with m.If((left == 0) & fetched):
             m.d.sync += [word.eq(port.data), left.eq(self._word_bytes)]
-            m.d.sync += [port.addr.eq(port.addr + 1), fetched.eq(0)]
+            m.d.sync += [port.addr.eq(self._after(port.addr, 1)), fetched.eq(0)]
         with m.Elif(self.bytes.valid & self.bytes.ready):
             m.d.sync += [shifted(word, 0), left.eq(left - 1)]

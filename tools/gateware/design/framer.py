@@ -5,13 +5,14 @@ from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from firmware_protocol import link, messages
-from tools.gateware.design.wire import BYTES, HEADER, STATUS, Crc, shifted
+from tools.gateware.design.wire import BYTES, HEADER, STATUS, TO_HOST, Crc, shifted
 
 MESSAGE = wiring.Signature(
     {
         "valid": Out(1),
         "kind": Out(8),
         "length": Out(16),
+        "urgent": Out(1),  # whether SIWU# is to follow it
         "taken": In(1),  # a pulse: kind, length and status count as they are now, and the body must follow
         "body": Out(BYTES),
     }
@@ -23,7 +24,12 @@ class Framer(wiring.Component):
 
     def __init__(self, sources: int) -> None:
         super().__init__(
-            {"messages": In(MESSAGE).array(sources), "status": In(STATUS), "idle": Out(1), "out": Out(BYTES)}
+            {
+                "messages": In(MESSAGE).array(sources),
+                "status": In(STATUS),
+                "idle": Out(1),
+                "out": Out(TO_HOST),
+            }
         )
 
     def elaborate(self, platform: object) -> Module:
@@ -35,7 +41,7 @@ class Framer(wiring.Component):
 
         head = Signal(HEADER.size + STATUS.size)  # what is still to send of both
         source = Signal(range(len(self.messages)))
-        body_bytes, left = Signal(16), Signal(16)
+        body_bytes, left, urgent = Signal(16), Signal(16), Signal()
         with m.If(moves):
             m.d.sync += left.eq(left - 1)
 
@@ -53,7 +59,7 @@ class Framer(wiring.Component):
             with m.State("IDLE"):
                 m.d.comb += self.idle.eq(1)
                 with m.If(Cat(message.valid for message in self.messages).any()):
-                    self._take(m, head, source, body_bytes)
+                    self._take(m, head, source, body_bytes, urgent)
                     m.d.sync += left.eq(link.HEADER.size)
                     m.next = "HEADER"
             with m.State("HEADER"):
@@ -73,11 +79,11 @@ class Framer(wiring.Component):
                 after_last_byte("CRC", link.CRC_BYTES)
             with m.State("CRC"):
                 m.d.comb += [out.valid.eq(1), out.payload.eq(crc.value.word_select((left - 1)[:2], 8))]
-                m.d.comb += crc.valid.eq(0)
+                m.d.comb += [crc.valid.eq(0), out.payload[8].eq(urgent & (left == 1))]
                 after_last_byte("IDLE", 0)
         return m
 
-    def _take(self, m: Module, head: Signal, source: Signal, body_bytes: Signal) -> None:
+    def _take(self, m: Module, head: Signal, source: Signal, body_bytes: Signal, urgent: Signal) -> None:
         sequence = Signal(16)
         m.d.sync += sequence.eq(sequence + 1)
         for index, message in enumerate(self.messages):
@@ -89,6 +95,7 @@ class Framer(wiring.Component):
                     head.eq(Cat(self.status, header)),
                     source.eq(index),
                     body_bytes.eq(message.length),
+                    urgent.eq(message.urgent),
                 ]
 
     def _forward_body(self, m: Module, source: Signal) -> None:

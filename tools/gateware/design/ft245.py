@@ -5,10 +5,10 @@ from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from tools.gateware.design.pins import USB_PINS, pin_register
-from tools.gateware.design.wire import BYTES
+from tools.gateware.design.wire import BYTES, TO_HOST
 
 FLUSH_CYCLES = 16
-"""How long after the last byte SIWU# falls, and how long it stays low."""
+"""How long after the last byte that asks for it SIWU# falls, and how long it stays low."""
 
 
 class Ft245(wiring.Component):
@@ -23,7 +23,7 @@ class Ft245(wiring.Component):
     """
 
     def __init__(self) -> None:
-        super().__init__({"pins": Out(USB_PINS), "to_host": In(BYTES), "from_host": Out(BYTES)})
+        super().__init__({"pins": Out(USB_PINS), "to_host": In(TO_HOST), "from_host": Out(BYTES)})
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
@@ -33,7 +33,7 @@ class Ft245(wiring.Component):
         can_read = offered & self.from_host.ready
         m.d.comb += self.from_host.payload.eq(pin_register(m, pins.data_in))
 
-        byte = Signal(8)
+        byte = Signal.like(self.to_host.payload)
         unsent = Signal()  # `byte` is not known to have been taken
         strobed = Signal()  # `accepting` shows TXE# at an edge where WR# was low
         again = unsent & ~(strobed & accepting)
@@ -66,7 +66,7 @@ class Ft245(wiring.Component):
                     m.d.sync += pins.data_enable.eq(0)
                     m.next = "IDLE"
             with m.State("WRITING"):
-                m.d.sync += [strobed.eq(1), unflushed.eq(1), wait.eq(FLUSH_CYCLES - 1)]
+                m.d.sync += [strobed.eq(1), unflushed.eq(unflushed | byte[8]), wait.eq(FLUSH_CYCLES - 1)]
                 m.next = "WRITE"
 
             with m.State("READ"):

@@ -1,4 +1,4 @@
-"""The bridge's pins, seen from the FPGA. Clocks are not among them: a board makes and forwards those."""
+"""The bridge's pins, seen from the FPGA. A board makes the clocks, and forwards the main clock."""
 
 from amaranth import Module, Signal
 from amaranth.lib import wiring
@@ -17,10 +17,22 @@ USB_PINS = wiring.Signature(
         "data_enable": Out(1),
     }
 )
-DATAPORT_PINS = wiring.Signature({"framesync": In(1), "data": In(1)})
-CONFIG_PINS = wiring.Signature(
-    {"clock": Out(1), "data_in": In(1, init=1), "data_out": Out(1, init=1), "data_enable": Out(1)}
-)
+DATAPORT_PINS = wiring.Signature({"clock": Out(2), "framesync": In(1), "data": In(1)})
+"""`clock` is for a DDR output register: bit 0 is its level in the first half of a cycle."""
+
+
+def config_pins(select_lines: int) -> wiring.Signature:
+    """The configuration port. `answer` is the second data line, of chips that have one."""
+    return wiring.Signature(
+        {
+            "clock": Out(1),
+            "select": Out(select_lines, init=(1 << select_lines) - 1),
+            "data_in": In(1, init=1),
+            "data_out": Out(1, init=1),
+            "data_enable": Out(1),
+            "answer": In(1, init=1),
+        }
+    )
 
 
 def pin_register(m: Module, pin: Signal) -> Signal:

@@ -1,4 +1,4 @@
-"""The way of a stream's records and triggers, from their FIFOs into messages."""
+"""The FIFOs of a stream's records and triggers, and the messages made from them."""
 
 from amaranth import Module, Mux, ResetInserter, Signal
 from amaranth.lib import wiring
@@ -13,25 +13,28 @@ from tools.gateware.design.parameters import Parameters
 from tools.gateware.design.wire import TRIGGER
 
 LONGEST_BODY = messages.MAX_RECORDS * RECORD_BYTES
+HEARTBEAT_MILLISECONDS = round(messages.HEARTBEAT_SECONDS * 1000 / 2)
+"""Half of what the link allows, which leaves time for a frame that is in the way."""
 
 
 class DataQueue(wiring.Component):
     """The deep FIFO, its counts, and the decision when a DATA frame is due.
 
+    A FIFO that fills is emptied early, but without SIWU#, since each short packet ends one of the host's reads.
     `empty` discards the records, and `restart` zeroes the counts. `waiting` is right as any frame is taken.
     """
 
     def __init__(self, parameters: Parameters) -> None:
         self._capacity = parameters.fifo_bytes
-        self._flush = parameters.cycles(messages.FLUSH_SECONDS)
-        # Half of what the link allows, which leaves time for a frame that is in the way.
-        self._heartbeat = parameters.cycles(messages.HEARTBEAT_SECONDS / 2)
+        self._millisecond = parameters.cycles(0.001)
         super().__init__(
             {
                 "records": In(RECORD_WORDS),
                 "running": In(1),
                 "empty": In(1),
                 "restart": In(1),
+                "flush_ms": In(8),
+                "triggers_taken": In(1),
                 "message": Out(MESSAGE),
                 "dropped": Out(32),
                 "waiting": Out(32),
@@ -47,20 +50,16 @@ class DataQueue(wiring.Component):
         with m.If(self.running):
             wiring.connect(m, wiring.flipped(self.records), fifo.words)
 
-        age = Signal(range(self._heartbeat))  # of the latest DATA frame
-        flush, heartbeat = Signal(), Signal()
-        with m.If(message.taken | ~self.running):
-            m.d.sync += [age.eq(0), flush.eq(0), heartbeat.eq(0)]
-        with m.Else():
-            m.d.sync += [
-                age.eq(age + 1),
-                flush.eq(flush | (age == self._flush - 1)),
-                heartbeat.eq(heartbeat | (age == self._heartbeat - 1)),
-            ]
+        flush, heartbeat = self._timers(m)
+        unflushed = Signal()  # a frame has gone to the FTDI chip with no SIWU# after it
+        with m.If(message.taken | self.triggers_taken | ~self.running):
+            m.d.sync += unflushed.eq(self.running & ~(message.taken & message.urgent))
 
-        plenty = fifo.level >= min(LONGEST_BODY, self._capacity // 2)
+        due = heartbeat | (flush & (unflushed | (fifo.level != 0)))
+        plenty = fifo.level >= min(LONGEST_BODY, max(self._capacity // 4, 1))
         m.d.comb += [
-            message.valid.eq(self.running & (heartbeat | plenty | (flush & (fifo.level != 0)))),
+            message.valid.eq(self.running & (due | plenty)),
+            message.urgent.eq(due & (fifo.level <= LONGEST_BODY)),
             message.kind.eq(Kind.DATA),
             message.length.eq(Mux(fifo.level > LONGEST_BODY, LONGEST_BODY, fifo.level)),
             self.waiting.eq(Mux(message.taken, fifo.level - message.length, fifo.level)),
@@ -73,6 +72,21 @@ class DataQueue(wiring.Component):
         with m.If(self.restart):
             m.d.sync += [self.dropped.eq(0), self.high_water.eq(0)]
         return m
+
+    def _timers(self, m: Module) -> tuple[Signal, Signal]:
+        """Whether the flush interval has passed since the latest urgent frame, and the heartbeat's too."""
+        cycles, milliseconds = Signal(range(self._millisecond)), Signal(8)
+        flush, heartbeat = Signal(), Signal()
+        m.d.sync += [
+            cycles.eq(cycles + 1),
+            flush.eq(milliseconds >= self.flush_ms),
+            heartbeat.eq(flush & (milliseconds >= HEARTBEAT_MILLISECONDS)),
+        ]
+        with m.If(cycles == self._millisecond - 1):
+            m.d.sync += [cycles.eq(0), milliseconds.eq(milliseconds + ~milliseconds.all())]
+        with m.If((self.message.taken & self.message.urgent) | ~self.running):
+            m.d.sync += [cycles.eq(0), milliseconds.eq(0), flush.eq(0), heartbeat.eq(0)]
+        return flush, heartbeat
 
 
 class TriggerQueue(wiring.Component):

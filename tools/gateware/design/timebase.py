@@ -11,6 +11,7 @@ from amaranth.lib import cdc, wiring
 from amaranth.lib.wiring import In, Out
 
 from firmware_protocol.dataport import PACKET_BITS
+from firmware_protocol.messages import MAX_FRAMESYNC_DELAY
 from tools.gateware.design.parameters import Parameters
 
 CONTROL = wiring.Signature(
@@ -18,6 +19,7 @@ CONTROL = wiring.Signature(
         "restart": Out(1),  # a pulse: frame 0 is to begin
         "resync": Out(1),  # a pulse: sync the chips as the next frame begins
         "period": Out(32),  # crosses to the main clock unguarded, so it may change only before `restart`
+        "divider": Out(8),  # of the bus clock; it crosses in the same way
         "synced": In(1),  # a pulse: either request has been carried out
     }
 )
@@ -27,8 +29,10 @@ class Timebase(wiring.Component):
     """`ending` pulses in the last cycle of each frame of a stream, and `begun` in the first."""
 
     def __init__(self, parameters: Parameters) -> None:
-        # Long enough for a packet from before a restart to leave the bus.
-        self._quiet_cycles = math.ceil((PACKET_BITS + 8) * parameters.main_clock / parameters.bus_clock)
+        # Long enough for a packet from before a restart to leave the undivided bus.
+        self._quiet_cycles = math.ceil(
+            (PACKET_BITS + MAX_FRAMESYNC_DELAY + 8) * parameters.main_clock / parameters.bus_clock
+        )
         super().__init__(
             {
                 "control": In(CONTROL),
@@ -75,7 +79,7 @@ class Timebase(wiring.Component):
         with m.If(resync):
             m.d.main += armed.eq(1)
         with m.If(restart):
-            m.d.main += [left.eq(self._quiet_cycles), armed.eq(1), quiet.eq(1)]
+            m.d.main += [left.eq(self._quiet_cycles * self.control.divider), armed.eq(1), quiet.eq(1)]
         return boundary, armed
 
 

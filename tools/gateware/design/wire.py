@@ -24,10 +24,14 @@ HEADER = _layout(link.HEADER, ("magic", "kind", "sequence", "length"))
 STATUS = _layout(messages.STATUS, messages.Status._fields)
 START = _layout(messages.START, messages.Start._fields)
 TRANSFER = _layout(messages.TRANSFER, messages.Transfer._fields)
-OUTCOME = _layout(messages.OUTCOME, messages.Outcome._fields)
-TRIGGER = _layout(messages.TRIGGER, messages.Trigger._fields[:3])
+STREAM_SETTINGS = _layout(messages.STREAM_SETTINGS, messages.StreamSettings._fields)
+SHIFT_MODE = _layout(struct.Struct(messages.SHIFT_MODE.format.removesuffix("4x")), messages.ShiftMode._fields)
+SHIFT = _layout(messages.SHIFT, messages.Shift._fields)
+TRIGGER = data.StructLayout({"rose": 8, "index": 16, "frame": 48, "fell": 8, "levels": 8})
 
 BYTES = stream.Signature(8)
+TO_HOST = stream.Signature(9)
+"""Bytes, with bit 8 set in one after which the FTDI chip is to send what it holds."""
 
 
 def shifted(register: Value, low: Value | int, bits: int = 8) -> Value:

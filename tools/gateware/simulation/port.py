@@ -8,11 +8,12 @@ from amaranth import ClockDomain, Elaboratable, Module, Signal
 from amaranth.sim import Simulator, SimulatorContext
 
 from biosoc_host.transport.port import Port
-from firmware_protocol.profile import Profile, default_profile
 from tools.gateware.design.bridge import Bridge, clock_domains
 from tools.gateware.design.parameters import Parameters
+from tools.gateware.simulation.analyser import Analyser
 from tools.gateware.simulation.chips import Chips
 from tools.gateware.simulation.ft232h import Ft232h
+from tools.gateware.simulation.wires import Wires
 
 SCALED = Parameters(main_clock=Fraction(64_000), bus_clock=181_300, fifo_bytes=512, trigger_entries=4)
 """Quick to simulate. Two chips at reduction 1 make 250 Hz, and fill 97 % of the bus."""
@@ -38,7 +39,11 @@ class Oscillator(Elaboratable):
 
 
 class SimulatedPort(Port):
-    """Simulated time passes only in `read` and `wait`. `chips` and `ft232h` are the models."""
+    """Simulated time passes only in `read` and `wait`. `chips` and `ft232h` are the models.
+
+    The chips are a `model` at these `addresses`. CLKOUT is `usb_to_bus` times the bus clock, and the FTDI chip
+    `stalls` at random. `Wires` explains `data_lag`. If `analysed`, `analyser` records the dataport.
+    """
 
     name = "simulated gateware"
     emulated = True
@@ -48,10 +53,12 @@ class SimulatedPort(Port):
         self,
         parameters: Parameters = SCALED,
         addresses: Sequence[int] = (0, 1),
-        profile: Profile | None = None,
+        model: type[Chips] = Chips,
         usb_to_bus: float = 60 / 53,
         stalls: float = 0.03,
         seed: int = 0,
+        data_lag: int = 0,
+        analysed: bool = False,
     ) -> None:
         self._step = STEP_CYCLES / parameters.bus_clock
         self._now = 0.0
@@ -59,7 +66,8 @@ class SimulatedPort(Port):
         top.submodules.bridge = bridge = Bridge(parameters)
         domains = {domain.name: domain for domain in clock_domains()}
         top.domains += domains.values()
-        self.chips = Chips(bridge, domains, profile or default_profile(), addresses)
+        top.submodules.wires = wires = Wires(bridge, domains["main"].clk, parameters.clock_latency, data_lag)
+        self.chips, self.analyser = model(wires, addresses), Analyser(wires, domains["sync"].clk)
         top.submodules.ft232h = self.ft232h = Ft232h(bridge.usb, domains["usb"].clk, stalls, seed)
         top.submodules.clkout = self.clkout = Oscillator(domains["usb"].clk, self._step)
 
@@ -70,6 +78,8 @@ class SimulatedPort(Port):
         simulator.add_clock(1 / (parameters.bus_clock * usb_to_bus), domain=self.clkout.source)
         for process in (self.ft232h.process, self.clkout.process, *self.chips.processes):
             simulator.add_process(process)
+        if analysed:
+            simulator.add_process(self.analyser.process)
 
     def read(self, timeout: float) -> bytes:
         deadline = self._now + timeout

@@ -1,50 +1,48 @@
-"""The bridge on Lattice's ECP5-5G-EVN, with an FT232H module. All that is not portable is here."""
-
-from fractions import Fraction
+"""The bridge in a Lattice ECP5: its PLLs and I/O cells. All that is not portable is here."""
 
 from amaranth import ClockSignal, Elaboratable, Instance, Module, Signal, Value
 from amaranth.build import Attrs, Clock, Pins, Resource
 from amaranth.lib import cdc, io
-from amaranth_boards.ecp5_5g_evn import ECP55GEVNPlatform
+from amaranth.vendor import LatticeECP5Platform
 
+from tools.gateware.boards import Board, Pll
 from tools.gateware.design.bridge import Bridge, clock_domains
-from tools.gateware.design.parameters import Parameters
 
-OSCILLATOR = 12_000_000
 USB_CLOCK = 60_000_000
-# Each PLL multiplies the oscillator to 400..800 MHz and divides that. No one product serves both clocks.
-MAIN_PLL = (48, 45)
-BUS_PLL = (53, 12)
-PARAMETERS = Parameters(
-    main_clock=OSCILLATOR * Fraction(*MAIN_PLL), bus_clock=int(OSCILLATOR * Fraction(*BUS_PLL))
-)
+HOLD_DELAY_STEPS = 127
+"""All of an I/O cell's delay line. nextpnr's preset for a hold time of zero is the same 59 on every device."""
 
-PINS = {
-    # name: connector, its pins from bit 0 up, direction, pull
-    "usb_clkout": (40, "5", "i", "DOWN"),
-    "usb_data": (40, "7 8 9 10 11 12 13 14", "io", "NONE"),
-    "usb_rxf_n": (40, "15", "i", "UP"),
-    "usb_txe_n": (40, "16", "i", "UP"),
-    "usb_rd_n": (40, "17", "o", "NONE"),
-    "usb_wr_n": (40, "18", "o", "NONE"),
-    "usb_siwu_n": (40, "21", "o", "NONE"),
-    "usb_oe_n": (40, "23", "o", "NONE"),
-    "main_clock": (40, "25", "o", "NONE"),
-    "chip_sync": (40, "27", "o", "NONE"),
-    "dataport_framesync": (40, "28", "i", "DOWN"),
-    "dataport_data": (40, "29", "i", "DOWN"),
-    "bus_clock": (40, "31", "o", "NONE"),
-    "config_clock": (40, "35", "o", "NONE"),
-    "config_data": (40, "39", "io", "UP"),
-    "triggers": (31, "1 2 3 4", "i", "DOWN"),
+SIGNALS = {
+    # name: direction, pull
+    "usb_clkout": ("i", "DOWN"),
+    "usb_data": ("io", "NONE"),
+    "usb_rxf_n": ("i", "UP"),
+    "usb_txe_n": ("i", "UP"),
+    "usb_rd_n": ("o", "NONE"),
+    "usb_wr_n": ("o", "NONE"),
+    "usb_siwu_n": ("o", "NONE"),
+    "usb_oe_n": ("o", "NONE"),
+    "main_clock": ("o", "NONE"),
+    "chip_sync": ("o", "NONE"),
+    "dataport_framesync": ("i", "DOWN"),
+    "dataport_data": ("i", "DOWN"),
+    "bus_clock": ("o", "NONE"),
+    "config_clock": ("o", "NONE"),
+    "config_data": ("io", "UP"),
+    "config_answer": ("i", "UP"),
+    "config_select": ("o", "NONE"),
+    "triggers": ("i", "DOWN"),
 }
 
 
-def make_platform() -> ECP55GEVNPlatform:
-    platform = ECP55GEVNPlatform()
-    for name, (connector, numbers, direction, pull) in PINS.items():
+def make_platform(board: Board) -> LatticeECP5Platform:
+    """The `board`'s platform, with a resource for each of our signals."""
+    platform = board.platform()
+    for name, (direction, pull) in SIGNALS.items():
+        connector, numbers = board.pins[name]
+        kind, _, index = connector.rpartition("_")
         clock = [Clock(USB_CLOCK)] if name == "usb_clkout" else []
-        pins = Pins(numbers, conn=("J", connector), dir=direction)
+        pins = Pins(numbers, conn=(kind, index), dir=direction)
         platform.add_resources([Resource(name, 0, pins, *clock, Attrs(IO_TYPE="LVCMOS33", PULLMODE=pull))])
     return platform
 
@@ -58,11 +56,16 @@ PACK_PIN_REGISTERS = """
 """
 
 
-class Board(Elaboratable):
-    def elaborate(self, platform: ECP55GEVNPlatform) -> Module:
+class Top(Elaboratable):
+    """The bridge, joined to the clocks and pins of a `board`."""
+
+    def __init__(self, board: Board) -> None:
+        self._board = board
+
+    def elaborate(self, platform: LatticeECP5Platform) -> Module:
         m = Module()
-        m.submodules.bridge = bridge = Bridge(PARAMETERS)
-        self._make_clocks(m, platform)
+        m.submodules.bridge = bridge = Bridge(self._board.parameters)
+        self._make_clocks(m, platform, bridge.dataport.clock)
 
         usb, config = bridge.usb, bridge.config
         usb_data, config_data = _pad(m, platform, "usb_data"), _pad(m, platform, "config_data")
@@ -80,26 +83,30 @@ class Board(Elaboratable):
             bridge.dataport.data.eq(_pad(m, platform, "dataport_data").i),
             _pad(m, platform, "chip_sync").o.eq(bridge.chip_sync),
             _pad(m, platform, "config_clock").o.eq(config.clock),
+            _pad(m, platform, "config_select").o.eq(config.select),
+            config.answer.eq(_pad(m, platform, "config_answer").i),
             config.data_in.eq(config_data.i),
             bridge.triggers.eq(_pad(m, platform, "triggers").i),
         ]
         return m
 
-    def _make_clocks(self, m: Module, platform: ECP55GEVNPlatform) -> None:
+    def _make_clocks(self, m: Module, platform: LatticeECP5Platform, bus_clock: Value) -> None:
         m.domains += clock_domains()
-        oscillator = _pad(m, platform, "clk12").i
-        locked = _pll(m, oscillator, "sync", *BUS_PLL) & _pll(m, oscillator, "main", *MAIN_PLL)
+        oscillator = _pad(m, platform, platform.default_clk).i
+        locked = _pll(m, oscillator, "sync", self._board.bus_pll) & _pll(
+            m, oscillator, "main", self._board.main_pll
+        )
         m.submodules += [cdc.ResetSynchronizer(~locked, domain=domain) for domain in ("sync", "main")]
         m.d.comb += ClockSignal("usb").eq(_pad(m, platform, "usb_clkout").i)
         # The main clock leaves inverted, so that sync changes half a cycle away from the chips' rising edge.
-        for name, domain, first_half in (("bus_clock", "sync", 1), ("main_clock", "main", 0)):
+        for name, domain, halves in (("bus_clock", "sync", bus_clock), ("main_clock", "main", 0b10)):
             m.submodules[f"pad_{name}"] = pad = io.DDRBuffer(
                 "o", platform.request(name, dir="-"), o_domain=domain
             )
-            m.d.comb += [pad.o[0].eq(first_half), pad.o[1].eq(1 - first_half)]
+            m.d.comb += pad.o.eq(halves)
 
 
-def _pad(m: Module, platform: ECP55GEVNPlatform, name: str) -> io.Buffer:
+def _pad(m: Module, platform: LatticeECP5Platform, name: str) -> io.Buffer:
     port = platform.request(name, dir="-")
     m.submodules[f"pad_{name}"] = pad = io.Buffer(port.direction, port)
     return pad
@@ -109,11 +116,13 @@ def _held(m: Module, pins: Value) -> Signal:
     """Delays inputs to match the clock tree, since the FTDI chip may change them right at the clock edge."""
     delayed = Signal(len(pins))
     for pin, output in zip(pins, delayed, strict=True):
-        m.submodules += Instance("DELAYG", p_DEL_MODE="SCLK_ZEROHOLD", i_A=pin, o_Z=output)
+        m.submodules += Instance(
+            "DELAYG", p_DEL_MODE="USER_DEFINED", p_DEL_VALUE=HOLD_DELAY_STEPS, i_A=pin, o_Z=output
+        )
     return delayed
 
 
-def _pll(m: Module, oscillator: Value, domain: str, multiplier: int, divider: int) -> Signal:
+def _pll(m: Module, oscillator: Value, domain: str, pll: Pll) -> Signal:
     """Clocks `domain`. Returns whether the PLL has locked."""
     feedback, locked = Signal(name=f"{domain}_feedback"), Signal(name=f"{domain}_locked")
     m.submodules[f"{domain}_pll"] = Instance(
@@ -124,14 +133,14 @@ def _pll(m: Module, oscillator: Value, domain: str, multiplier: int, divider: in
         a_MFG_ENABLE_FILTEROPAMP="1",
         a_MFG_GMCREF_SEL="2",
         p_FEEDBK_PATH="CLKOP",
-        p_CLKI_DIV=1,
+        p_CLKI_DIV=pll.input_divider,
         p_CLKFB_DIV=1,
         p_CLKOP_ENABLE="ENABLED",
-        p_CLKOP_DIV=multiplier,
-        p_CLKOP_CPHASE=multiplier - 1,
+        p_CLKOP_DIV=pll.multiplier,
+        p_CLKOP_CPHASE=pll.multiplier - 1,
         p_CLKOS_ENABLE="ENABLED",
-        p_CLKOS_DIV=divider,
-        p_CLKOS_CPHASE=divider - 1,
+        p_CLKOS_DIV=pll.output_divider,
+        p_CLKOS_CPHASE=pll.output_divider - 1,
         i_RST=0,
         i_STDBY=0,
         i_CLKI=oscillator,
