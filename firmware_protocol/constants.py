@@ -41,8 +41,8 @@ CONSTANTS = {
 SCALE_LAWS = ("normalised", "shifted")
 
 _SPELLINGS = {
-    "V": "v|volts?|vp|vpk",
-    "Hz": "hz|hertz|sps|s/s|1/s",
+    "V": "(?:v|volts?)(?: ?(?:p|pk|peak))?",
+    "Hz": "hz|hertz|sps|(?:1|s|sa|samples|rows)/s",
     "Ohm": "ohms?|\N{GREEK SMALL LETTER OMEGA}|r",
     "F": "f|farads?",
     "s": "s|sec|seconds?",

@@ -145,7 +145,7 @@ def parse_assignments(words: Sequence[str], profile: Profile, *, to_write: bool 
     rest = re.sub(r"=|(?<!\d),|,(?!\d)", " ", _close_ranges(" ".join(words))).split()
     if not rest:
         raise InputError("no setting is given: write a name and a value, like gain 160")
-    assignments = []
+    assignments: list[Assignment] = []
     while rest:
         target, *others = _parse_word(rest.pop(0), profile)
         if isinstance(target, Field) and to_write:

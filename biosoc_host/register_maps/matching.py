@@ -106,7 +106,8 @@ def _text(
 
 
 def _settings_by_field(fields: Sequence[MapField], matches: Sequence[str]) -> dict[str, str]:
-    names, stated = [field.name for field in fields], {}
+    names = [field.name for field in fields]
+    stated: dict[str, str] = {}
     switches = [INVERTED + name for name, setting in SETTINGS.items() if isinstance(setting.if_absent, bool)]
     known = [*SETTINGS, *switches]
     for match in (part for text in matches for part in text.split(",")):

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from systemrdl import RDLCompileError, RDLCompiler
-from systemrdl.messages import MessagePrinter, Severity
+from systemrdl.compiler import RDLCompiler
+from systemrdl.messages import MessagePrinter, RDLCompileError, Severity
 from systemrdl.node import AddressableNode, AddrmapNode, FieldNode, Node, RegNode
+from systemrdl.parser import sa_systemrdl
 
 from biosoc_host.errors import InputError
 from biosoc_host.register_maps.rdl_writer import PROPERTY
@@ -58,6 +59,8 @@ def read(text: str, folder: Path) -> RegisterMap:
 def _compile(text: str, folder: Path) -> AddrmapNode:
     if "<%" in text:
         raise InputError("it holds Perl code between <% and %>, which biosoc does not run: expand that first")
+    # The compiler's parser in C++ raises a TypeError for some syntax errors. The one in Python is fast enough.
+    sa_systemrdl.USE_CPP_IMPLEMENTATION = False
     with tempfile.TemporaryDirectory() as scratch:
         # The compiler takes only a file, and only UTF-8.
         (copy := Path(scratch) / "map.rdl").write_text(text, encoding="utf-8")

@@ -31,7 +31,7 @@ _ACCESS = {
 def systemrdl(profile: Profile) -> str:
     """An addrmap with a register for each address that holds a field."""
     document = table(parse_toml(profile.text, "the profile"), "the profile")
-    tables = {}
+    tables: dict[str, dict[str, Any]] = {}
     for scope in ("chip", "channel"):
         own = {name: table(entries, name) for name, entries in table(document.get(scope, {}), scope).items()}
         document[scope] = {name: entries for name, entries in own.items() if "fixed" in entries}

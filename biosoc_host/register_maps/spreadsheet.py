@@ -132,15 +132,15 @@ class _Table:
         return bits
 
     def _bit_columns(self, row: Row, address: int, register: str) -> Iterator[MapRow]:
-        reset, runs = self._reset(row, 8), []
+        reset = self._reset(row, 8)
+        runs: list[tuple[str, int, int]] = []
         for bit, column in sorted(self._grid.items(), reverse=True):
             name = row.cell(column)
-            if runs and name in ("", runs[-1][0]) and runs[-1][2] == bit + 1 and (name or ":" in runs[-1][0]):
-                span = re.search(r"(\d\d?):(\d\d?)", runs[-1][0])
-                if name or (span and runs[-1][1] - bit <= int(span[1]) - int(span[2])):
-                    runs[-1] = (*runs[-1][:2], bit)
-                    continue
-            runs.append((name, bit, bit))
+            if runs and _continues(runs[-1][0], runs[-1][1] - bit, name):
+                name, high, _ = runs.pop()
+                runs.append((name, high, bit))
+            else:
+                runs.append((name, bit, bit))
         for name, high, low in runs:
             part = BitRange(address, high, low)
             if re.search("[A-Za-z]", name) and name.lower() != "x":
@@ -181,6 +181,12 @@ class _Table:
             if channels.lower() not in ("", "all")
             else first
         ]
+
+
+def _continues(name: str, bits_below: int, cell: str) -> bool:
+    """Whether `cell` repeats `name`, or is an empty part of a merged cell like MODE[2:0]."""
+    span = re.search(r"(\d\d?):(\d\d?)", name)
+    return cell == name or bool(not cell and span and bits_below <= int(span[1]) - int(span[2]))
 
 
 def _code(text: str, width: int) -> int:

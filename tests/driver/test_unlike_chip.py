@@ -136,6 +136,7 @@ def test_its_own_fields_are_scripted_configured_dumped_and_recorded(run):
     assert (settings["cmrr_trim"][:2], "chopper" in settings) == ([-5, -7], False)
 
 
+@pytest.mark.slow
 def test_it_calibrates_records_true_volts_and_passes_doctor(run):
     device = "emu:pace=free,signal=short,offset=100mV"
     run("calibrate", "cmrr", device="emu:pace=free")

@@ -1,8 +1,12 @@
+from contextlib import suppress
 from fractions import Fraction
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from biosoc_host.files import load_profile
+from firmware_protocol.declarations import parse_field
 from firmware_protocol.errors import InputError
 from firmware_protocol.profile import Profile, default_profile
 from firmware_protocol.rates import Clocks, check_period, nominal_clocks, plan_rate
@@ -76,6 +80,40 @@ def test_a_faulty_profile_fails_on_load(old, new, cause):
     assert old in PROFILE.text
     with pytest.raises(InputError, match=cause):
         Profile.parse(PROFILE.text.replace(old, new))
+
+
+WORDS = [
+    "off",
+    "on",
+    "7:4",
+    "3",
+    "1 kHz",
+    "mV",
+    "read_only",
+    "twos_complement",
+    "sign_magnitude",
+    "0x05[3]",
+    "",
+]
+SCALARS = st.integers(-9, 9) | st.integers() | st.floats() | st.booleans() | st.sampled_from(WORDS)
+KEYS = "address bits stride bit_stride locations unit values range step codes first_code encoding reset access fixed"
+
+
+@settings(max_examples=150)
+@given(
+    st.sampled_from(["gain", "chopper", "cmrr_trim", "data_format", "bandwidth", "own"]),
+    st.sampled_from([{}, {"values": [1, 0]}, {"range": [0, 3]}]),
+    st.dictionaries(st.sampled_from(KEYS.split()), SCALARS | st.lists(SCALARS, max_size=3), max_size=2),
+)
+def test_any_table_is_refused_or_gives_a_field_that_reads_what_it_writes(name, values, entries):
+    with suppress(InputError):
+        field = parse_field(
+            name, {"address": 1, "bits": "5:2", "stride": 1, "reset_code": 0} | values | entries, True
+        )
+        registers = bytearray(100)
+        for value in field.values[:4] if all(0 <= part.address < 100 for part in field.parts) else ():
+            field.write(registers, value, 0)
+            assert field.read(registers, 0) == field.parse(field.format(value)) == value
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
