@@ -34,6 +34,7 @@ MAX_HARMONICS = 20
 _SLICES = 40  # of 0.1 s, which is a whole number of cycles at both frequencies
 _TRACKED_HARMONICS = 3  # lamps and rectifiers can hum with hardly any fundamental
 _OFFSETS = np.linspace(-MAX_OFFSET, MAX_OFFSET, 41)
+_AT_ONCE = 16  # windows in a product. For more, BLAS starts threads that cost more than they save.
 _PROBES = 5
 _BATCH_SAMPLES = 2**18
 
@@ -195,14 +196,16 @@ class _Tracker:
 
     def track(self, steps: _Floats, broken: NDArray[np.bool_], weights: _Floats) -> tuple[Signal, Signal]:
         """Each window's offset in Hz at its centre, and its drift in Hz/s. The `broken` have these `weights`."""
-        halves = (steps.reshape(-1, steps.shape[2]) @ self._row_carriers).view(np.complex64)
+        halves = (steps @ self._row_carriers).view(np.complex64)
         rising, falling = halves.reshape(len(steps), _SLICES, 2, -1).transpose(2, 3, 0, 1)
         carriers = self._slice_carriers[:, None]
         phasors = np.multiply(rising[..., :-1], carriers[..., :-1], order="C")
         phasors += falling[..., 1:] * carriers[..., 1:]
         # A triangle that a gap cuts into has the wrong phase, so it must count for next to nothing.
         phasors[:, broken] *= (self._triangles(weights) / self._weight) ** 12
-        matches = (phasors @ self._trials).transpose(1, 0, 2)
+        matches = np.concatenate(
+            [part @ self._trials for part in np.array_split(phasors, len(steps) // _AT_ONCE + 1, axis=1)], axis=1
+        ).transpose(1, 0, 2)
         order, trial = np.divmod(np.abs(matches).reshape(len(steps), -1).argmax(axis=1), len(_OFFSETS))
         each = np.arange(len(steps))
         left = phasors[order, each] * self._trials[order, :, trial]
