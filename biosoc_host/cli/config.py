@@ -78,13 +78,13 @@ def _text(name: str, cap: str | None) -> str:
 def _cap_configuration(preset: str, cap: str) -> str:
     labels = electrodes.CAPS[cap]
     chips = [labels[first : first + CHANNELS] for first in range(0, len(labels), CHANNELS)]
+    montage = 'montage = "12-lead"' if cap == "12-lead" else '# montage = "average"'
     tables = [
         f"# The {len(labels)} electrodes of {cap}. Wire them in this order, or change the order here.",
         f'preset = "{preset}"\naddresses = "{format_indices(range(len(chips)))}"',
+        f"# What exports and plots show by default. The electrodes are stored as they are.\n{montage}",
         *(f"[chip.{chip}]\nlabels = {json.dumps(own)}" for chip, own in enumerate(chips)),
     ]
     if unused := range(len(chips[-1]), CHANNELS):
         tables.append(f"[chip.{len(chips) - 1}.channel.{format_indices(unused)}]\npower_down = true")
-    montage = 'default_montage = "12-lead"' if cap == "12-lead" else '# default_montage = "average"'
-    tables.append(f"[metadata]\n# What exports and plots show unless they are told otherwise:\n{montage}")
     return "\n\n".join(tables) + "\n"

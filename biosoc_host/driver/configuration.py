@@ -24,6 +24,7 @@ HEADINGS = (
     "device",
     "addresses",
     "profile",
+    "montage",
     "metadata",
     "trigger",
     "chip",
@@ -88,9 +89,21 @@ class Configuration:
                 if "addresses" in top
                 else None,
                 profile=folder / expanded(str(top["profile"])) if "profile" in top else None,
-                metadata=checked_metadata(top.get("metadata", {})),
+                metadata=checked_metadata(top.get("metadata", {})) | _default_montage(top),
                 triggers=TriggerSettings.parse(top["trigger"]) if "trigger" in top else None,
             )
+
+
+def _default_montage(top: Mapping[str, Any]) -> dict[str, Any]:
+    """The montage is stored with the recording's metadata, and is applied only when that is read."""
+    if (montage := top.get("montage")) is None:
+        return {}
+    entries = montage if isinstance(montage, list) else [montage]
+    if not entries or not all(isinstance(entry, str) and entry.strip() for entry in entries):
+        raise InputError(
+            f'montage cannot be {shown(montage)}: give a name like "12-lead", or a list of names'
+        )
+    return checked_metadata({"default_montage": montage})
 
 
 def _numbered(

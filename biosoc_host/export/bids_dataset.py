@@ -128,23 +128,26 @@ def _append(additions: Mapping[Path, bytes]) -> None:
 def _new_lines(path: Path, rows: Sequence[Mapping[str, str]]) -> bytes:
     """Those of `rows` whose first cell the table at `path` lacks, in its columns and with its line ends."""
     content, key = _text(path), next(iter(rows[0]))
-    columns = content.partition("\n")[0].rstrip("\r").split("\t")
+    columns = _cells(content)[0]
     if key not in columns:
-        raise InputError(f"{path} has no column {key}: it must be a table with tabs between its cells")
+        raise InputError(
+            f"{path} has no column {key}, only {shown(columns)}: "
+            "its first line must name the columns, with tabs between them"
+        )
     present = {row.get(key): row for row in read_table(path)}
     for row in rows:
         if {row.get("sex"), present.get(row[key], row).get("sex")} == {"F", "M"}:
             raise InputError(f"{path} has {row[key]} with another sex, as if another person: check --subject")
-    end = "\r\n" if "\r\n" in content else "\n"
+    end = next((end for end in ("\r\n", "\r") if end in content), "\n")
     lines = [
         "\t".join(row.get(name, "n/a") for name in columns) + end for row in rows if row[key] not in present
     ]
-    return (end * bool(lines and not content.endswith("\n")) + "".join(lines)).encode()
+    return (end * bool(lines and not content.endswith(("\r", "\n"))) + "".join(lines)).encode()
 
 
 def read_table(path: Path) -> list[dict[str, str]]:
     """The rows of a TSV file, by the names in its first line."""
-    header, *lines = (line.rstrip("\r").split("\t") for line in _text(path).split("\n"))
+    header, *lines = _cells(_text(path))
     return [dict(zip(header, cells, strict=False)) for cells in lines if any(cells)]
 
 
@@ -152,6 +155,10 @@ def write_table(path: Path, rows: Sequence[Mapping[str, str]]) -> None:
     """The reverse of `read_table`. No cell may hold a tab or a line end."""
     lines = [list(rows[0]), *(list(row.values()) for row in rows)]
     path.write_bytes("".join("\t".join(cells) + "\n" for cells in lines).encode())
+
+
+def _cells(content: str) -> list[list[str]]:
+    return [[cell.strip() for cell in line.split("\t")] for line in re.split("\r\n?|\n", content)]
 
 
 def _text(path: Path) -> str:

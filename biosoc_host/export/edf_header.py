@@ -36,6 +36,7 @@ class Flavour(NamedTuple):
 
     @property
     def bits(self) -> int:
+        """In a sample."""
         return 8 * self.sample_bytes
 
 

@@ -19,6 +19,7 @@ class Scale(NamedTuple):
 
     @property
     def step(self) -> float:
+        """The µV from one digital value to the next."""
         return float(self.physical_max - self.physical_min) / (self.digital_max - self.digital_min)
 
     @property

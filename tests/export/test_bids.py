@@ -128,3 +128,10 @@ def test_the_validator_finds_no_error_in_a_dataset_of_two_subjects(add, cli, tmp
     report = json.loads(result.stdout)
     assert sorted(report["summary"]["subjects"]) == ["02", "S01"]
     assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_a_table_from_a_spreadsheet_is_continued_in_its_own_form(tmp_path, end):
+    (tmp_path / "p.tsv").write_bytes(f"sex\tparticipant_id {end}F\tsub-1 {end}".encode())
+    rows = [{"participant_id": f"sub-{n}", "sex": "F", "age": "3"} for n in (1, 2)]
+    assert bids_dataset._new_lines(tmp_path / "p.tsv", rows) == f"F\tsub-2{end}".encode()

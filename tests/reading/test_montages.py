@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from biosoc_host import electrodes
+from biosoc_host.driver.configuration import Configuration
 from biosoc_host.errors import InputError
 from biosoc_host.model import BadSpan, Channel
 from biosoc_host.reading.montages import derive
@@ -167,3 +168,9 @@ def test_a_cap_becomes_a_configuration_that_records_its_electrodes(cli, example,
     with open_recording("a.h5") as recording:
         assert recording.view(montage=montage).labels == labels
     assert "is for" in cli("config", "emg", "--montage", cap, status=2).stderr
+
+
+@pytest.mark.parametrize("value", ["12", "[]", '""', '["a", 1]'])
+def test_a_configurations_montage_must_be_names(value):
+    with pytest.raises(InputError, match="montage cannot be"):
+        Configuration.parse(f"montage = {value}")
