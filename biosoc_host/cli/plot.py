@@ -48,7 +48,8 @@ def command(file: Path, out: Path, force: bool, **choices: Any) -> None:
     if looks.show == "health":
         if given := [name for name in choices if choices[name] and name not in ("channels", "start", "stop")]:
             raise InputError(f"--show health is about the electrodes as recorded: leave out --{given[0]}")
-        with selected(file, **choices | {"montage": ["recorded"]}) as selection:
+        choices["montage"] = ["recorded"]
+        with selected(file, **choices) as selection:
             columns = selection.source.inputs
             plot_health(
                 selection.recording, out, columns=columns, rows=selection.source_rows, overwrite=force

@@ -204,7 +204,8 @@ class _Tracker:
         # A triangle that a gap cuts into has the wrong phase, so it must count for next to nothing.
         phasors[:, broken] *= (self._triangles(weights) / self._weight) ** 12
         matches = np.concatenate(
-            [part @ self._trials for part in np.array_split(phasors, len(steps) // _AT_ONCE + 1, axis=1)], axis=1
+            [part @ self._trials for part in np.array_split(phasors, len(steps) // _AT_ONCE + 1, axis=1)],
+            axis=1,
         ).transpose(1, 0, 2)
         order, trial = np.divmod(np.abs(matches).reshape(len(steps), -1).argmax(axis=1), len(_OFFSETS))
         each = np.arange(len(steps))

@@ -1,3 +1,4 @@
+import time
 from datetime import date, datetime
 from fractions import Fraction
 from pathlib import Path
@@ -246,3 +247,16 @@ def test_a_start_on_a_whole_second_keeps_events_on_their_samples(tmp_path, read,
     assert ((700 + shift) / 500, 0, "x") in content.annotations
     assert ((0, 0.248, "BAD_padding") in content.annotations) == (start is None)
     assert np.array_equal(np.rint(content.volts[700 + shift] / SCALE), counts(700, 701, 2)[0])
+
+
+@pytest.mark.skipif(not hasattr(time, "tzset"), reason="the time zone cannot be set")
+def test_a_span_after_summer_time_began_starts_by_the_clock_where_it_was_recorded(tmp_path, monkeypatch):
+    try:
+        with monkeypatch.context() as place:
+            place.setenv("TZ", "STD-1DST,59/15:05,365/23")
+            time.tzset()
+            source = simple(tmp_path / "a.h5", rate=10, rows=1200)
+    finally:
+        time.tzset()
+    assert exported(source, ".bdf", start=10).read_bytes()[176:184] == b"15.04.15"
+    assert exported(source, ".edf", start=100).read_bytes()[176:184] == b"16.05.45"

@@ -65,3 +65,11 @@ def test_without_mne_the_error_has_the_install_command(tmp_path, monkeypatch):
     monkeypatch.delitem(sys.modules, "biosoc_host.export.mne_raw", raising=False)
     with pytest.raises(ImportError, match=r"pip install .*\[mne\]"):
         raw_of(simple(tmp_path / "a.h5"))
+
+
+def test_the_subject_and_the_filters_reach_mne_even_if_one_fact_is_unreadable(tmp_path, caplog):
+    metadata = {"subject": {"id": "试验甲", "sex": "female", "birthdate": "spring"}, "mains": "60 Hz"}
+    info = raw_of(simple(tmp_path / "a.h5", metadata=metadata), highpass=1, lowpass=40).info
+    assert dict(info["subject_info"]) == {"his_id": "试验甲", "sex": 2}
+    assert (info["highpass"], info["lowpass"], info["line_freq"]) == (1, 40, 60)
+    assert "birthdate cannot be 'spring'" in caplog.text
