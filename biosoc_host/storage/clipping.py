@@ -18,7 +18,7 @@ _SCAN_SAMPLES = 2**20
 
 
 def _at_rail(samples: NDArray[np.int32]) -> NDArray[np.bool_]:
-    return (samples >= CLIPPED_COUNTS) | ((samples <= -CLIPPED_COUNTS) & (samples != MISSING))
+    return np.abs(samples) >= CLIPPED_COUNTS  # MISSING has no positive twin, and stays negative
 
 
 def _clipped(counts: NDArray[np.int32]) -> NDArray[np.intp]:

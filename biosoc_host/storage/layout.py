@@ -25,6 +25,8 @@ STATES = ("recording", "recovered", "complete")
 """A split recording has the earliest of its parts' states in this list."""
 INTERRUPTED = "interrupted"
 """The `end_reason` of a file that its writer never closed."""
+STOPPED, DURATION_REACHED = "stopped", "duration reached"
+"""The `end_reason` of a recording that ended as planned."""
 HDF5_VERSIONS = ("v110", "v110")
 """The first release whose chunk index has checksums, and the oldest that must read our files."""
 

@@ -222,6 +222,8 @@ def _find_parts(path: Path) -> list[Part]:
     parts = [first]
     for other in later_parts(path) if identity and first.attributes["part"] == 1 and not ends_here else ():
         with suppress(BiosocError), closing(Part(other)) as part:
-            if part.attributes.get("recording_id") == identity and part.first_row > parts[-1].first_row:
+            # A crash can leave a part without rows, and the next one then begins at the same row.
+            follows = part.first_row >= parts[-1].first_row + bool(parts[-1].rows)
+            if part.attributes.get("recording_id") == identity and follows:
                 parts.append(part)
     return parts

@@ -81,6 +81,19 @@ def repair(path: Path, journal: DiskFile, reason: str = INTERRUPTED) -> int:
     return part.rows
 
 
+def mark_continued(part: Part) -> None:
+    """Notes in a closed file that another part follows it after all."""
+    journal = claims.claim(part.path)
+    marked = False
+    try:
+        with closing(Editor(part.path, journal, part.attributes["file_id"])) as editor:
+            editor.file.attrs.modify("continued", True)
+            editor.finish(part.attributes["state"], part.attributes.get("end_reason", ""))
+        marked = True
+    finally:
+        claims.release(journal, needed=not marked)
+
+
 def _left_open(part: Part) -> bool:
     """A journal can also outlive a clean close, as when another program holds it on Windows."""
     if part.unfinished:

@@ -1,4 +1,4 @@
-"""Joins a new stream to a recording that a crash interrupted."""
+"""Joins a new stream to a recording that was interrupted."""
 
 import logging
 from collections.abc import Iterable
@@ -10,7 +10,8 @@ from typing import TypeVar
 from biosoc_host.errors import InputError
 from biosoc_host.model import Block, ClockPoint, Event, OffsetStep, RegisterWrite, ScaleChange, Setup
 from biosoc_host.storage.batching import empty_block
-from biosoc_host.storage.part import all_parts
+from biosoc_host.storage.layout import DURATION_REACHED, STOPPED
+from biosoc_host.storage.part import Part, all_parts
 from biosoc_host.storage.reader import StoredRecording
 from biosoc_host.storage.recovery import recover
 from firmware_protocol.blocks import Gap
@@ -32,7 +33,7 @@ class Resumption:
     def __init__(self, path: Path, setup: Setup, start_time: datetime, first_row: int) -> None:
         self.parts = all_parts(path)
         with StoredRecording(self.parts) as recording:
-            _check(recording, setup, closed=self.parts[-1].attributes["state"] == "complete")
+            _check(recording, setup, finished=_is_finished(self.parts[-1]))
         recover(path)
         self.parts = all_parts(path)
         with StoredRecording(self.parts) as recording:
@@ -77,9 +78,15 @@ class Resumption:
         return tuple(entry._replace(row=entry.row + self._shift) for entry in entries)
 
 
-def _check(recording: StoredRecording, setup: Setup, *, closed: bool) -> None:
+def _is_finished(last: Part) -> bool:
+    """A file is also closed in order if the device fails, or the program that asked for it dies."""
+    closed = last.attributes["state"] == "complete" and not last.attributes["continued"]
+    return closed and last.attributes.get("end_reason", "") in ("", STOPPED, DURATION_REACHED)
+
+
+def _check(recording: StoredRecording, setup: Setup, *, finished: bool) -> None:
     stored, given = ([channel[:4] for channel in each.channels] for each in (recording, setup))
-    if closed:
+    if finished:
         problem = "it was not interrupted"
     elif recording.attributes["part"] != 1:
         problem = "it is not the first file of its recording"

@@ -19,7 +19,7 @@ from biosoc_host.storage import layout, rescue
 from biosoc_host.storage.batching import continuation
 from biosoc_host.storage.part import Part, all_parts
 from biosoc_host.storage.part_writer import Batch, PartWriter
-from biosoc_host.storage.recovery import refuse_if_live
+from biosoc_host.storage.recovery import mark_continued, refuse_if_live
 from biosoc_host.storage.split import later_parts, part_path
 
 log = logging.getLogger(__name__)
@@ -78,6 +78,11 @@ class PartSeries:
         self.earlier_bytes = sum(path.stat().st_size for path in self.paths)
         self._origin, self.committed_end = parts[0].first_row, parts[-1].first_row + parts[-1].rows
         self.part = self._create_after(self.paths)
+        try:
+            mark_continued(parts[-1])
+        except BaseException:
+            self.part.remove(keep_journal=False)
+            raise
         self.paths.append(self.part.path)
 
     def append(self, batch: Batch) -> None:

@@ -177,7 +177,7 @@ class RecordingWriter:
                     self._files.watch()
             self._next_look = time.monotonic() + COMMIT_SECONDS
 
-    def close(self, reason: str = "stopped", remove_if_empty: bool = False) -> None:
+    def close(self, reason: str = layout.STOPPED, remove_if_empty: bool = False) -> None:
         """Commits the last rows and closes the file. Does nothing the second time, or after a failure.
 
         `reason` says why the recording ended, and is stored as its `end_reason`. With `remove_if_empty`, a

@@ -100,3 +100,28 @@ def test_a_live_or_finished_recording_is_refused(path):
     record(path, [make_block(SETUP, 0, 10)], overwrite=True)
     with pytest.raises(InputError, match="was not interrupted"):
         RecordingWriter(path, SETUP, START, resume=True)
+
+
+def test_a_file_that_a_failure_closed_in_order_is_resumed(path, caplog):
+    with RecordingWriter(path, SETUP, START) as writer:
+        writer.write(make_block(SETUP, 0, 200))
+        writer.close("the device did not return")
+    crash_after(path, make_block(SETUP, 0, 200), 5)
+    with open_recording(path) as recording:
+        assert (recording.rows, len(recording.gaps)) == (700, 1)
+    assert verify(path) == []
+    assert not caplog.records
+
+
+def test_crashes_before_any_commit_hide_no_later_part(path, monkeypatch):
+    monkeypatch.setattr("biosoc_host.storage.writer.COMMIT_SECONDS", 60)
+    for seconds in (0, 5):
+        with RecordingWriter(path, SETUP, START + timedelta(seconds=seconds), resume=True):
+            left = {file: file.read_bytes() for file in path.parent.iterdir() if file.suffix == ".h5"}
+        for file, content in left.items():
+            file.write_bytes(content)
+    with RecordingWriter(path, SETUP, START + timedelta(seconds=9), resume=True) as writer:
+        writer.write(block := make_block(SETUP, 0, 200))
+    with open_recording(path) as recording:
+        assert len(recording.paths) == 3
+        assert np.array_equal(recording.counts(9), block.samples)
