@@ -45,7 +45,8 @@ class OffsetLoop:
             samples, dac, _ = self.chips.convert(self._block_rows)
             block = self.control.follow(Block(self._row, samples, dac, (), self.setup))
             self._row = block.end
-            self._on_the_way.append(self.control.take_codes())
+            self._on_the_way.append(dict(self.control.to_write))
+            self.control.to_write.clear()
             self.writes += len(self._on_the_way[0])
             self._write("dac_value", self._on_the_way.popleft())
             yield block

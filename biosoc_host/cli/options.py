@@ -76,7 +76,7 @@ settings = together(
     click.option("--keep", is_flag=True, help="Start from the chips' present settings, not from a preset."),
     rate,
     gain,
-    click.option("--dc-suppression", metavar="MODE", help="off, track, hold, or a DAC code."),
+    click.option("--dc-suppression", metavar="MODE", help="auto, hold, track, off, or a DAC code."),
     click.option(
         "--calibration",
         "calibrations",

@@ -5,6 +5,8 @@ import os
 import weakref
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from numbers import Integral
 from typing import Any, Self
 
 from biosoc_host.device.engine_handle import EngineHandle
@@ -16,7 +18,8 @@ from biosoc_host.driver.calibration import Calibration
 from biosoc_host.driver.chipset import Chipset
 from biosoc_host.driver.configuration import Configuration, checked_metadata
 from biosoc_host.driver.planning import Plan
-from biosoc_host.driver.settings import Values
+from biosoc_host.driver.presets import CENTRED, preset_name
+from biosoc_host.driver.settings import Place, Values
 from biosoc_host.driver.triggers import TriggerSettings
 from biosoc_host.engine.chips import common_period
 from biosoc_host.engine.loop import Engine
@@ -28,6 +31,7 @@ from biosoc_host.model import Block, Event
 from biosoc_host.storage.split import Split
 from firmware_protocol.profile import Profile
 from firmware_protocol.quantities import format_indices, parse_duration
+from firmware_protocol.text import shown
 
 
 class _EngineBank:
@@ -76,6 +80,7 @@ class Device(Chipset):
         self._metadata: Mapping[str, Any] = {}
         self._calibrations: dict[str, str] = {}
         self.trigger_settings = TriggerSettings()
+        self._centred = False
         self._recorders: list[Recorder] = []
         self._owner = os.getpid()
         # Exit hooks run last first, and ours must end the recordings before weakref's drops their files.
@@ -143,7 +148,7 @@ class Device(Chipset):
         """
         configuration = Configuration.load(config)
         plan = Plan(self.profile, list(self.chips))
-        plan.add_preset(configuration.preset if preset is None else preset)
+        plan.add_preset(preset := configuration.preset if preset is None else preset)
         plan.add_configuration(configuration, self.bridge_facts.chips)
         loaded = [Calibration.load(path) for path in _several(calibrations)]
         for calibration in loaded:
@@ -159,17 +164,20 @@ class Device(Chipset):
         triggers = self._checked_triggers(configuration.triggers or self.trigger_settings)
         self.apply(plan.finish(self.clocks))
         self._metadata, self.trigger_settings = merged, triggers
+        self._centred = self._centred if preset is None else preset_name(preset) in CENTRED
         self._calibrations |= {calibration.procedure: calibration.text for calibration in loaded}
 
     @contextmanager
     def preserved(self) -> Iterator[None]:
         """A context that puts every setting back afterwards, whatever happens."""
-        before = self._metadata, dict(self._calibrations), self.trigger_settings
+        before = self._metadata, dict(self._calibrations), self.trigger_settings, self._centred
         try:
             with super().preserved():
                 yield
         finally:
-            self._metadata, self._calibrations, self.trigger_settings = before
+            self._metadata, self._calibrations, self.trigger_settings, self._centred = before
+            if self.streaming:
+                self._send_automatic(self._host)
 
     def write_fields(self, values: Values) -> None:
         self._engine.call(Engine.write_fields, values)
@@ -182,10 +190,48 @@ class Device(Chipset):
         self._engine.call(Engine.stimulate, dict(stimulus))
 
     def _check_host_change(self, host: Values) -> None:
-        if self.streaming and any(not host[place].items() <= self._host[place].items() for place in host):
-            raise StreamingError(
-                'labels, kinds and dc_suppression "hold" cannot change while recording or streaming: stop first'
+        if not self.streaming:
+            return
+        for place, settings in host.items():
+            if settings.items() - self._host[place].items() - {("dc_suppression", "auto")}:
+                raise StreamingError(
+                    'labels, kinds and dc_suppression "hold" cannot change while recording or streaming: stop first'
+                )
+        # Before the write, so that a code set by hand is not taken for a step.
+        self._send_automatic(host)
+
+    def _send_automatic(self, host: Values) -> None:
+        self._engine.call(Engine.set_automatic, sorted(replace(self._plan(), host=host).in_mode("auto")))
+
+    def rezero(self, channels: int | str | Iterable[int | str] | None = None) -> list[str]:
+        """Bring channels to the middle of their range by their DACs, and return their labels.
+
+        During a stream it returns at once. The steps follow within a second, or a few for a channel at the
+        rail, and are added back and marked like those of `dc_suppression = "auto"`. Otherwise it returns when
+        the offsets have settled.
+
+        Args:
+            channels: Labels, patterns like `"Fp*"`, or positions among the powered channels. None is all of them.
+        """
+        with self._changing:
+            everything = [place for place, off in self.get("power_down", list(self._host)).items() if not off]
+            wanted = [channels] if isinstance(channels, str | int | Integral) else channels
+            found = everything if wanted is None else [p for w in wanted for p in self._named(w, everything)]
+            if places := list(dict.fromkeys(found)):
+                self._engine.call(
+                    Engine.rezero, self._plan(), [(chip, channel or 0) for chip, channel in places]
+                )
+            return [self._host[place]["label"] for place in places]
+
+    def _named(self, name: object, powered: Sequence[Place]) -> list[Place]:
+        if isinstance(name, str):
+            matching = self._labelled(name)
+            return [place for place in matching if place in powered] or matching
+        if isinstance(name, bool) or not isinstance(name, Integral) or not 0 <= int(name) < len(powered):
+            raise InputError(
+                f"there is no channel {shown(name)}: give a label, or a position from 0 to {len(powered) - 1}"
             )
+        return [powered[int(name)]]
 
     def stream(self, duration: float | str | None = None) -> Generator[Block, None, None]:
         """The live blocks. Leaving the loop ends the stream, unless others use it too.
@@ -293,12 +339,14 @@ class Device(Chipset):
         """Keep the stream running. A new one waits for its `release`, so that subscribers get row 0."""
         with ExitStack() as stack:
             with self._changing:
-                calibrations = tuple(self._calibrations.values())
-                plan = StreamPlan(
-                    tuple(self.chips), self._host, self._metadata, calibrations, self.trigger_settings
-                )
-                stream = stack.enter_context(self._streams.joined(plan))
+                stream = stack.enter_context(self._streams.joined(self._plan()))
             yield stream
+
+    def _plan(self) -> StreamPlan:
+        calibrations = tuple(self._calibrations.values())
+        return StreamPlan(
+            tuple(self.chips), self._host, self._metadata, calibrations, self.trigger_settings, self._centred
+        )
 
 
 def _several(paths: Iterable[PathLike] | PathLike) -> Iterable[PathLike]:

@@ -7,12 +7,14 @@ from firmware_protocol.profile import Profile
 from firmware_protocol.text import either, plain_name, shown
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "ecg": {"rate": 500, "gain": 80, "bandwidth": 3000, "dc_suppression": "off"},
-    "eeg": {"rate": 500, "gain": 320, "bandwidth": 3000, "dc_suppression": "hold"},
-    "emg": {"rate": 25_000, "gain": 160, "bandwidth": 15_000, "dc_suppression": "hold"},
-    "ep": {"rate": 25_000, "gain": 320, "bandwidth": 15_000, "dc_suppression": "hold"},
+    "ecg": {"rate": 500, "gain": 80, "bandwidth": 3000, "dc_suppression": "auto"},
+    "eeg": {"rate": 500, "gain": 320, "bandwidth": 3000, "dc_suppression": "auto"},
+    "emg": {"rate": 25_000, "gain": 160, "bandwidth": 15_000, "dc_suppression": "auto"},
+    "ep": {"rate": 25_000, "gain": 320, "bandwidth": 15_000, "dc_suppression": "auto"},
 }
 DEFAULT_PRESET = "ecg"
+CENTRED = ("eeg", "emg", "ep")
+"""These have so little range that every channel is centred before row 0. The others begin with the DAC at zero."""
 _LOW_POWER = ("ecg",)
 
 
@@ -36,4 +38,5 @@ def preset_settings(name: str, profile: Profile) -> dict[str, Any]:
         "frontend_bias": bias(profile.fields["frontend_bias"].values),
         "adc_bias": bias(profile.fields["adc_bias"].values),
         **PRESETS[name],
+        **({} if name in CENTRED else {"dac_value": round(profile.constants["dac_zero"])}),
     }

@@ -44,7 +44,7 @@ class Acquisition:
         self._read_to = 0
         self._posted_setup: Setup | None = None
         self._posted_status: tuple[StreamStatus, float] | None = None
-        source.packets = []
+        source.packets = source.packets or []
 
     @property
     def released(self) -> bool:

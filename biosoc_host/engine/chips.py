@@ -1,17 +1,26 @@
 """The engine's hold on a bridge and its chips: their registers, and what precedes and follows a stream."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 from biosoc_host.driver.bank import BridgeBank, Cell, Images, Write, read_images
 from biosoc_host.driver.bridge import Bridge
 from biosoc_host.driver.chipset import Chipset
 from biosoc_host.engine.link_source import LinkSource
 from biosoc_host.engine.messages import BridgeFacts, StreamPlan
-from biosoc_host.engine.settling import settle
+from biosoc_host.engine.offsets import (
+    OffsetControl,
+    Place,
+    begins_out_of_range,
+    check_rezero,
+    is_test_pattern,
+)
+from biosoc_host.engine.settling import Settling
 from biosoc_host.engine.states import State, StateMachine
 from biosoc_host.engine.timeline import powered_channels
+from biosoc_host.engine.watching import Watch
 from biosoc_host.errors import DeviceError, InputError
 from biosoc_host.model import Block, Setup
 from biosoc_host.transport.port import Port
@@ -22,6 +31,8 @@ from firmware_protocol.rates import Clocks, check_period, format_rate
 log = logging.getLogger(__name__)
 
 _SETTLING_LATENCY = 0.01
+_LOOK_SECONDS = 0.02
+"""Of a stream's first rows, which tell whether it needs settling."""
 
 
 class ChipControl:
@@ -37,6 +48,8 @@ class ChipControl:
         self.bank = BridgeBank(bridge, profile, retries)
         self._profile, self._reconnect_timeout = profile, reconnect_timeout
         self._source: LinkSource | None = None
+        self._time_constants: dict[Place, float] = {}
+        """Seconds, of the RCs that a settling has measured."""
         found = self.bank.find_chips()
         hello = bridge.hello
         self.facts = BridgeFacts(
@@ -64,18 +77,85 @@ class ChipControl:
     ) -> Iterator[LinkSource]:
         """Settle the offsets, and start a stream. `check_cancelled` raises if it is no longer wanted."""
         with ExitStack() as cleanup:
-            if unused_chips := sorted(set(self.facts.chips) - set(plan.chips)):
-                cleanup.enter_context(self._powered_down(unused_chips))
-            setup = self._setup(plan)
-            places = [(channel.chip, channel.channel) for channel in setup.channels]
-            if held := [place for place in places if "dc_suppression" in plan.host[place]]:
-                settle(self.chipset, self.bridge.port.clock, held, lambda: self._trial(plan, check_cancelled))
-                setup = self._setup(plan)
-            yield cleanup.enter_context(self._started(setup, plan, machine))
+            cleanup.enter_context(self._unused_powered_down(plan))
+            setup, automatic = self._setup(plan), plan.in_mode("auto")
+            lenient = set() if plan.centred else automatic
+            centred = (automatic | plan.in_mode("hold")) - lenient
+            source = None
+            if not any((each.chip, each.channel) in centred for each in setup.channels):
+                # Most likely nothing needs settling, and then this stream is the real one.
+                source = cleanup.enter_context(attempt := ExitStack()).enter_context(
+                    self._started(setup, plan)
+                )
+                if automatic and begins_out_of_range(source.peek(_LOOK_SECONDS), automatic):
+                    attempt.close()
+                    source = None
+            if source is None:
+                setup = self._settled(setup, plan, automatic | centred, lenient, check_cancelled)
+                source = cleanup.enter_context(self._started(setup, plan))
+            source.machine = machine
+            source.offsets = OffsetControl(setup, automatic, self._time_constants)
+            yield source
+
+    def rezero(
+        self, plan: StreamPlan, places: Collection[Place], check_cancelled: Callable[[], None]
+    ) -> None:
+        """Centre these channels: by a step if a stream is running, and otherwise by settling them now."""
+        if self._source and self._source.offsets:
+            self._source.offsets.rezero(places)
+            return
+        with self._unused_powered_down(plan):
+            check_rezero(setup := self._setup(plan), places)
+            self._settled(setup, plan, places, (), check_cancelled)
+
+    def set_automatic(self, places: Collection[Place]) -> None:
+        """Tell a running stream which channels have DC suppression "auto" from now on."""
+        if self._source and self._source.offsets:
+            self._source.offsets.set_automatic(places)
+
+    def _settled(
+        self,
+        setup: Setup,
+        plan: StreamPlan,
+        places: Collection[Place],
+        lenient: Collection[Place],
+        check_cancelled: Callable[[], None],
+    ) -> Setup:
+        """Settle these channels in a stream that nobody else sees. A failure leaves every register as it was.
+
+        The result has the intended registers. Those read back could come from a chip that was just reset.
+        """
+
+        def blocks(source: LinkSource) -> Iterator[Block]:
+            while True:
+                check_cancelled()
+                yield from source.read(_SETTLING_LATENCY)
+                source.events, source.points, source.packets = [], [], None
+
+        channels = [
+            (each.chip, each.channel) for each in setup.channels if (each.chip, each.channel) in places
+        ]
+        try:
+            with self._started(setup, plan) as source:
+                if not any(map(is_test_pattern, source.peek(_LOOK_SECONDS))):
+                    source.set_latency(_SETTLING_LATENCY)
+                    watch = Watch(self.chipset, self.bridge.port.clock, channels, blocks(source))
+                    settling = Settling(watch, channels, plan.in_mode("auto"), lenient)
+                    self._time_constants |= settling.run(self._reconnect_timeout)
+                return replace(setup, registers=source.timeline.latest.registers)
+        except BaseException:
+            try:
+                self.chipset.restore(setup.registers)
+            except DeviceError as error:
+                log.warning("the gains and DACs could not be put back after the settling: %s", error)
+            raise
 
     @contextmanager
-    def _powered_down(self, chips: Sequence[int]) -> Iterator[None]:
+    def _unused_powered_down(self, plan: StreamPlan) -> Iterator[None]:
         """Chips that are not in use would still take their share of the bus."""
+        if not (chips := sorted(set(self.facts.chips) - set(plan.chips))):
+            yield
+            return
         images = read_images(self.bank, chips)
         try:
             self.chipset.select(chips).set(power_down=True)
@@ -89,7 +169,8 @@ class ChipControl:
                 )
 
     @contextmanager
-    def _started(self, setup: Setup, plan: StreamPlan, machine: StateMachine) -> Iterator[LinkSource]:
+    def _started(self, setup: Setup, plan: StreamPlan) -> Iterator[LinkSource]:
+        machine = StateMachine(State.STREAMING)
         self._source = source = LinkSource(
             self.bridge, self.bank, setup, plan.triggers, self._reconnect_timeout, machine
         )
@@ -98,20 +179,6 @@ class ChipControl:
         finally:
             self._source = None
             source.close()
-
-    @contextmanager
-    def _trial(self, plan: StreamPlan, check_cancelled: Callable[[], None]) -> Iterator[Iterator[Block]]:
-        """The blocks of a stream that nobody else sees."""
-
-        def blocks(source: LinkSource) -> Iterator[Block]:
-            while True:
-                check_cancelled()
-                yield from source.read(_SETTLING_LATENCY)
-                source.events.clear()
-
-        with self._started(self._setup(plan), plan, StateMachine(State.STREAMING)) as source:
-            source.set_latency(_SETTLING_LATENCY)
-            yield blocks(source)
 
     def _setup(self, plan: StreamPlan) -> Setup:
         images, clocks, port = read_images(self.bank, plan.chips), self.facts.clocks, self.bridge.port

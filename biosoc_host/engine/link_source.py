@@ -16,6 +16,7 @@ from biosoc_host.driver.bridge import Arrival, Bridge, NoReplyError
 from biosoc_host.driver.transitions import transition
 from biosoc_host.driver.triggers import TriggerSettings
 from biosoc_host.engine.events import Triggers
+from biosoc_host.engine.offsets import OffsetControl, Place
 from biosoc_host.engine.source import RETRY_SECONDS, SILENCE_SECONDS, UNPLUGGED, Source
 from biosoc_host.engine.states import State, StateMachine
 from biosoc_host.engine.timeline import settling_rows
@@ -66,11 +67,34 @@ class LinkSource(Source):
         """The row of the bridge's frame 0."""
         self._suspects: set[int] = set()
         self._absent: set[int] = set()
+        self._emptied: set[int] = set()
+        """The suspects that were reset, which empties the RCs after their DACs."""
         self._retry_at = -math.inf
         self._unverified = True
         """Whether a reset could have gone unnoticed, as it does just before a sync."""
         self._latency = self._wanted_latency = 0.0
+        self.offsets: OffsetControl | None = None
+        """What follows and steps the DACs, if anything does."""
+        self._peeked: list[Block] = []
         super().__init__(bridge.port, setup, self._start_bridge(setup), reconnect_timeout, machine)
+        self.packets = []
+
+    def peek(self, seconds: float) -> list[Block]:
+        """At least so many seconds of the first rows, which `read` still returns. Fewer if they are slow to come."""
+        rows = max(seconds * self.timeline.setup.rate, 2)
+        deadline = self.port.clock() + float(rows / self.timeline.setup.rate) + SILENCE_SECONDS / 2
+        self.set_latency(seconds / 2)
+        while (
+            self._decoder.row < rows
+            and self.port.clock() < deadline
+            and self.machine.state is State.STREAMING
+        ):
+            self._peeked += super().read(seconds)
+        return [block for block in self._peeked if len(block.samples)]
+
+    def read(self, timeout: float) -> list[Block]:
+        blocks, self._peeked = self._peeked or super().read(timeout), []
+        return [self.offsets.follow(block) for block in blocks] if self.offsets else blocks
 
     def write(self, writes: Sequence[Write]) -> None:
         """Change registers in mid-stream, and note from which row on they hold."""
@@ -126,9 +150,27 @@ class LinkSource(Source):
             if in_doubt and self._bridge.read_up_to >= self._retry_at:
                 self._restore_chips()
             self._verify_registers()
+            if self.offsets and self.offsets.to_write:
+                self._write_dac_codes(self.offsets.to_write)
         except NoReplyError:
             self._count_wait(self.now(), _LONGEST_COMMAND)
             self._retry_at = self.port.clock() + RETRY_SECONDS
+
+    def _write_dac_codes(self, codes: dict[Place, int]) -> None:
+        """Removes the codes that it writes. Those of a chip that is in doubt wait until it is back."""
+        for chip in sorted({chip for chip, _ in codes} - self._suspects - self._absent):
+            old = self.timeline.latest.registers[chip]
+            new, places = bytearray(old), [place for place in codes if place[0] == chip]
+            for place in places:
+                self._profile.fields["dac_value"].write(new, codes[place], place[1])
+            try:
+                if writes := transition(self._profile, chip, old, new):
+                    self.write(writes)
+            except ChipError as error:  # The chip is a suspect now.
+                self._log_once([f"a DAC of chip {chip} could not be stepped yet: {error}"])
+                continue
+            for place in places:
+                del codes[place]
 
     def _take_blocks(self) -> list[Block]:
         decoded, self._decoded = self._decoded, []
@@ -221,7 +263,9 @@ class LinkSource(Source):
 
     def _readmit(self, chips: set[int], row: int) -> None:
         for chip in chips:
-            self._decoder.readmit(chip, row + settling_rows(self.timeline.latest))
+            recharge = self.offsets.rows_to_recharge(chip) if self.offsets and chip in self._emptied else 0
+            self._decoder.readmit(chip, row + settling_rows(self.timeline.latest) + recharge)
+        self._emptied -= chips
         self._suspects -= chips
 
     def _restore_registers(self, chips: set[int]) -> set[int]:
@@ -233,6 +277,7 @@ class LinkSource(Source):
                 if writes := transition(self._profile, chip, found, self.timeline.latest.registers[chip]):
                     log.warning("chip %d has lost its settings, as in a reset: restoring them", chip)
                     self._suspect([chip])
+                    self._emptied.add(chip)
                     self._bank.write(writes)
                     row = self._next_row()
                     self.timeline.change(self.timeline.latest, writes, row, row)

@@ -161,15 +161,15 @@ class Engine:
             self._advance(acquisition.catch_up)
         return self._stream(number)
 
-    def _start_source(self, user: int, plan: StreamPlan | DeclaredSettings) -> Source:
-        def check_cancelled() -> None:
-            for _, method, arguments in self._commands.copy():
-                if method is Engine.close or (method is Engine.leave and arguments == (user,)):
-                    raise DeviceError("the start of the stream was cancelled")
+    def _check_cancelled(self, user: int | None = None) -> None:
+        for _, method, arguments in self._commands.copy():
+            if method is Engine.close or (method is Engine.leave and arguments == (user,)):
+                raise DeviceError("the start of the stream was cancelled")
 
+    def _start_source(self, user: int, plan: StreamPlan | DeclaredSettings) -> Source:
         if isinstance(plan, StreamPlan):
             return self._stream_cleanup.enter_context(
-                self._chips.streaming(plan, self._machine, check_cancelled)
+                self._chips.streaming(plan, self._machine, lambda: self._check_cancelled(user))
             )
         source = ListenSource(self._open_port, plan, self._reconnect_timeout, self._machine)
         return self._stream_cleanup.enter_context(closing(source))
@@ -205,6 +205,12 @@ class Engine:
 
     def stimulate(self, stimulus: Mapping[str, Any]) -> None:
         self._open_port.stimulate(stimulus)
+
+    def rezero(self, plan: StreamPlan, places: Sequence[tuple[int, int]]) -> None:
+        self._chips.rezero(plan, places, self._check_cancelled)
+
+    def set_automatic(self, places: Sequence[tuple[int, int]]) -> None:
+        self._chips.set_automatic(places)
 
     def join(self, user: int, plan: StreamPlan | DeclaredSettings) -> int:
         """Keep a stream running until `leave`, and return its number. A new one gets the number of `user`."""

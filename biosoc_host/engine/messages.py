@@ -57,6 +57,16 @@ class StreamPlan:
     metadata: Mapping[str, Any]
     calibrations: tuple[str, ...]
     triggers: TriggerSettings
+    centred: bool = False
+    """Whether DC suppression "auto" centres every channel before row 0, and not only those out of range."""
+
+    def in_mode(self, mode: str) -> set[tuple[int, int]]:
+        """The channels with this DC suppression."""
+        return {
+            (chip, channel or 0)
+            for (chip, channel), host in self.host.items()
+            if host.get("dc_suppression") == mode
+        }
 
 
 class Outcome(NamedTuple):

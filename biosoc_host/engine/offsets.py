@@ -12,8 +12,10 @@ a slow, large signal or a loose lead stops the steps instead of being chased.
 """
 
 import logging
-from collections.abc import Collection, Mapping
+import math
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -91,45 +93,39 @@ class OffsetControl:
         self._habits = [_Habits() for _ in self._places]
         self._searches: dict[int, _Search] = {}
         self._to_rezero: set[int] = set()
-        self._to_write: dict[Place, int] = {}
+        self.to_write: dict[Place, int] = {}
+        """The `dac_value`s that are due, by (chip, channel). Whoever writes one removes it."""
         self._awaited: dict[int, tuple[int, int]] = {}
-        """By column, the code that was asked for, and at which row."""
+        """By column, the code that was asked for, and how many samples have come since."""
         self._warned: set[tuple[int, str]] = set()
         self._row, self._ranges = 0, np.zeros(len(self._places))
+        self._steerable = np.zeros(len(self._places), bool)
+        self._registers: Mapping[int, bytes] = {}
         self._adopt(setup)
-        self.set_automatic(automatic)
+        self._automatic = np.array([place in automatic for place in self._places])
 
     def set_automatic(self, places: Collection[Place]) -> None:
         """From the next block on, exactly these (chip, channel) are in mode "auto"."""
-        self._automatic = np.array([place in places for place in self._places])
-        self._searches = {
-            c: s for c, s in self._searches.items() if self._automatic[c] or c in self._to_rezero
-        }
+        automatic = np.array([place in places for place in self._places])
+        for column in np.flatnonzero(self._automatic & ~automatic).tolist():
+            self._searches.pop(column, None)
+            self._awaited.pop(column, None)
+            self.to_write.pop(self._places[column], None)
+            self._to_rezero.discard(column)
+        self._automatic = automatic
 
     def rezero(self, places: Collection[Place]) -> None:
         """Brings these (chip, channel) to the middle of their range, over the next blocks and in any mode.
 
         Raises `InputError`, and does nothing, if one is not in the stream or follows its integrator.
         """
-        for chip, channel in places:
-            if (chip, channel) not in self._places:
-                raise InputError(f"chip {chip}, channel {channel} is powered down, so it cannot be re-zeroed")
-            if not self._steerable[self._places.index((chip, channel))]:
-                raise InputError(
-                    f"chip {chip}, channel {channel} cannot be re-zeroed while it follows its integrator or "
-                    "converts the test sine: set dc_suppression to auto, and decimator_input to modulator"
-                )
+        check_rezero(self._setup, places)
         self._to_rezero.update(map(self._places.index, places))
 
     @property
     def rezeroing(self) -> bool:
         """Whether a `rezero` is still under way."""
         return bool(self._to_rezero)
-
-    def take_codes(self) -> dict[Place, int]:
-        """The `dac_value`s to write now, by (chip, channel). Each is handed out once."""
-        codes, self._to_write = self._to_write, {}
-        return codes
 
     def follow(self, block: Block) -> Block:
         """Takes the stream's next block. Returns it with the steps that `Block.volts` adds back."""
@@ -140,32 +136,36 @@ class OffsetControl:
             added_back[list(self._awaited)] = True
         stepped, self._row = self._tracker.follow(block, added_back), block.end
         if self._awaited:
-            self._confirm_writes()
+            self._confirm_writes(block)
         for column in list(self._searches) if len(block.samples) else ():
             self._continue_search(column, block)
         if (peaks := self._measure(block)) is not None:
             self._decide(block, peaks)
         return stepped
 
+    def rows_to_recharge(self, chip: int) -> int:
+        """For how long a channel of this chip stays at the rail once its code is back after a reset."""
+        ranges = np.maximum(np.abs(self._tracker.cancelled()) / (NEAR * self._ranges), 1)
+        own = [place[0] == chip for place in self._places]
+        return math.ceil((self._tracker.slowest_rows * np.log(ranges))[own].max())
+
     def _adopt(self, setup: Setup) -> None:
-        def read(name: str) -> np.ndarray:
-            return np.array(
-                [setup.profile.read(setup.registers[chip], name, ch) for chip, ch in self._places]
-            )
-
-        rails = FULL_SCALE * setup.profile.decimator_gain(
-            setup.profile.read(setup.registers[self._places[0][0]], "decimation")
-        )
-        if not np.array_equal(ranges := rails * setup.volts_per_count, self._ranges):
+        self._rail_counts = _rail_counts(setup)
+        if not np.array_equal(ranges := self._rail_counts * setup.volts_per_count, self._ranges):
             self._envelope.drop_bin()
-        self._setup, self._rail_counts, self._ranges = setup, rails, ranges
-        self._steerable = (read("dac_source") == "register") & (read("decimator_input") == "modulator")
+        self._setup, self._ranges = setup, ranges
+        for column, place in enumerate(self._places):
+            if setup.registers[place[0]] != self._registers.get(place[0]):
+                self._steerable[column] = _is_steerable(setup, place)
+        self._registers = setup.registers
 
-    def _confirm_writes(self) -> None:
-        for column, (code, row) in list(self._awaited.items()):
+    def _confirm_writes(self, block: Block) -> None:
+        for column, (code, waited) in list(self._awaited.items()):
+            waited += int(np.count_nonzero(block.samples[:, column] != MISSING))
+            self._awaited[column] = code, waited
             if self._tracker.codes[column] == code:
                 del self._awaited[column]
-            elif self._row > row + WRITE_SECONDS * self._rate:
+            elif waited > WRITE_SECONDS * self._rate:
                 del self._awaited[column]
                 self._searches.pop(column, None)
                 self._to_rezero.discard(column)
@@ -286,7 +286,12 @@ class OffsetControl:
     def _step(self, column: int, level: float) -> bool:
         """Moves the DAC by `level`. Returns whether its code changes."""
         moved = self._write(column, float(self._tracker.cancelled()[column] + level * self._ranges[column]))
-        if not moved and abs(level * self._ranges[column]) > self._dac.step:
+        # If the DAC has been at its end from the start, the settling has said so.
+        if (
+            not moved
+            and self._tracker.last_step[column]
+            and abs(level * self._ranges[column]) > self._dac.step
+        ):
             self._warn(
                 column,
                 f"the electrode offset of %s is out of range: the DAC cancels ±{1e3 * self._dac.reach:.0f} mV. "
@@ -299,14 +304,51 @@ class OffsetControl:
         code = min(max(dac.zero + round(volts / dac.step), dac.lowest), dac.highest)
         if code == self._tracker.codes[column] and column not in self._awaited:
             return False
-        self._to_write[self._places[column]] = code
-        self._awaited[column] = code, self._row
+        self.to_write[self._places[column]] = code
+        self._awaited[column] = code, 0
         return True
 
     def _warn(self, column: int, message: str) -> None:
         if (column, message) not in self._warned:
             self._warned.add((column, message))
             log.warning(message, self._setup.channels[column].label)
+
+
+def check_rezero(setup: Setup, places: Collection[Place]) -> None:
+    """Raises `InputError` if one of these (chip, channel) cannot be re-zeroed."""
+    setup.profile.require("re-zeroing", "dac_value")
+    powered = {(each.chip, each.channel) for each in setup.channels}
+    for chip, channel in places:
+        if (chip, channel) not in powered:
+            raise InputError(f"chip {chip}, channel {channel} is powered down, so it cannot be re-zeroed")
+        if not _is_steerable(setup, (chip, channel)):
+            raise InputError(
+                f"chip {chip}, channel {channel} cannot be re-zeroed while it follows its integrator or "
+                "converts the test sine: set dc_suppression to auto, and decimator_input to modulator"
+            )
+
+
+def begins_out_of_range(blocks: Sequence[Block], places: Collection[Place]) -> bool:
+    """Whether one of these (chip, channel) is near one rail throughout the first blocks of a stream."""
+    if not blocks or any(map(is_test_pattern, blocks)):
+        return False
+    samples = np.concatenate([block.samples for block in blocks])
+    levels = np.where(samples == MISSING, np.nan, samples / _rail_counts(blocks[0].setup))
+    beyond = (np.fmin.reduce(levels) > NEAR) | (np.fmax.reduce(levels) < -NEAR)
+    return any((each.chip, each.channel) in places for each in compress(blocks[0].channels, beyond))
+
+
+def _rail_counts(setup: Setup) -> float:
+    decimation = setup.profile.read(setup.registers[setup.channels[0].chip], "decimation")
+    return float(FULL_SCALE * setup.profile.decimator_gain(decimation))
+
+
+def _is_steerable(setup: Setup, place: Place) -> bool:
+    source, converted = (
+        setup.profile.read(setup.registers[place[0]], name, place[1])
+        for name in ("dac_source", "decimator_input")
+    )
+    return setup.profile.fields["dac_value"].adjustable and (source, converted) == ("register", "modulator")
 
 
 def is_test_pattern(block: Block) -> bool:

@@ -35,10 +35,10 @@ def configured(tmp_path, content, chips=2, **arguments):
 @pytest.mark.parametrize(
     ("preset", "expected"),
     [
-        ("ecg", (500, 80, 3000, 1, "off")),
-        ("eeg", (500, 320, 3000, 16, "hold")),
-        ("emg", (25_000, 160, 15_000, 16, "hold")),
-        ("ep", (25_000, 320, 15_000, 16, "hold")),
+        ("ecg", (500, 80, 3000, 1, "auto")),
+        ("eeg", (500, 320, 3000, 16, "auto")),
+        ("emg", (25_000, 160, 15_000, 16, "auto")),
+        ("ep", (25_000, 320, 15_000, 16, "auto")),
     ],
 )
 def test_presets(preset, expected, profile_path):

@@ -1,4 +1,4 @@
-"""The four modes of DC suppression, and `volts(dc=True)`, through the public driver and `biosoc record`."""
+"""The modes of DC suppression, and `volts(dc=True)`, through the public driver and `biosoc record`."""
 
 import logging
 
@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import biosoc_host as biosoc
+from biosoc_host.engine.settling import Settling
 from tests.emulator.analog_rig import phasor
 from tests.ramps import check_ramp
 
@@ -44,11 +45,11 @@ def flagged(recording):
 
 
 def test_off_leaves_the_offset_in_the_samples(record):
-    recording = record("signal=short,offset=12mV", preset="ecg")
+    recording = record("signal=short,offset=12mV", preset="ecg", dc_suppression="off")
     assert (codes(recording) == 2048).all()
     assert recording.volts().mean(axis=0) == pytest.approx([0.012] * 10, rel=0.01)
     assert np.array_equal(recording.volts(dc=True), recording.volts())
-    assert flagged(record("offset=30mV", preset="ecg")) == {"clipped"}
+    assert flagged(record("offset=30mV", preset="ecg", dc_suppression="off")) == {"clipped"}
 
 
 def test_a_fixed_code_takes_its_share(record):
@@ -83,7 +84,7 @@ def test_dc_is_missing_where_a_gap_hid_the_dac_and_right_elsewhere(record):
 
 @pytest.mark.parametrize("offset", [-0.6, 0.6])
 def test_hold_nulls_600_millivolts_within_a_step_and_dc_gives_them_back(record, caplog, offset):
-    recording = record(f"signal=short,offset={offset}")
+    recording = record(f"signal=short,offset={offset}", dc_suppression="hold")
     volts = recording.volts()
     assert np.abs(volts).max() < STEP
     assert np.ptp(volts, axis=0).max() < 2e-6, "the DAC's RC has settled by row 0"
@@ -94,7 +95,7 @@ def test_hold_nulls_600_millivolts_within_a_step_and_dc_gives_them_back(record, 
 
 def test_hold_finds_each_channel_its_own_code_and_changes_nothing_else(profile_path, caplog):
     with biosoc.connect("emu:pace=free,chips=2,offset_spread=500mV,mains=50", profile=profile_path) as device:
-        device.configure("eeg", integrator_time=1)
+        device.configure("eeg", dc_suppression="hold", integrator_time=1)
         device.chips[1].channels[3].dc_suppression = "off"
         device.chips[1].channels[4].gain = 80
         volts = np.concatenate([block.volts() for block in device.stream(5)])
@@ -148,7 +149,7 @@ def test_a_ramp_is_exact_from_row_0_and_raises_no_alarm(cli, keys):
     said = cli("record", "a.h5", "-d", f"emu:signal=ramp,{keys}", "--preset", "eeg", "--duration", 0.2).stderr
     assert bool(check_ramp("a.h5", 100)) == ("lose" in keys)
     assert "DAC" not in said
-    assert "offset" not in said
+    assert "electrode offset" not in said
 
 
 def test_an_offset_that_will_not_stay_is_reported_but_a_wandering_signal_is_not(record, caplog, data):
@@ -161,16 +162,13 @@ def test_an_offset_that_will_not_stay_is_reported_but_a_wandering_signal_is_not(
 def test_a_failure_while_settling_restores_the_settings(monkeypatch):
     with biosoc.connect("emu:pace=free,offset=300mV") as device:
         device.configure("eeg")
-        before, apply, calls = device.snapshot(), device.apply, []
+        before = device.snapshot()
 
-        def interrupted(values):
-            calls.append(values)
-            if len(calls) == 2:
-                raise KeyboardInterrupt
-            apply(values)
+        def fail(*_):
+            raise biosoc.DeviceError("with the gain lowered and the DAC moved")
 
-        monkeypatch.setattr(device, "apply", interrupted)
-        with pytest.raises(KeyboardInterrupt):
+        monkeypatch.setattr(Settling, "_correct", fail)
+        with pytest.raises(biosoc.DeviceError, match="gain lowered"):
             next(device.stream(1))
         assert device.snapshot() == before
-        assert device.chips[0].channels[0].dc_suppression == "hold"
+        assert device.chips[0].channels[0].dc_suppression == "auto"

@@ -140,7 +140,7 @@ def test_the_test_pattern_causes_no_step():
         loop.control.follow(
             Block(row, ramp([0], row, 50), np.full((50, 10), 2048, np.uint16), (), loop.setup)
         )
-        assert not loop.control.take_codes()
+        assert not loop.control.to_write
 
 
 def test_a_dac_that_never_follows_is_reported(caplog):
@@ -149,7 +149,8 @@ def test_a_dac_that_never_follows_is_reported(caplog):
     railed.samples[:, 2] = 2**19 - 1
     for row in range(0, 25 * RATE, 50):
         loop.control.follow(replace(railed, row=row))
-        asked += len(loop.control.take_codes())
+        asked += len(loop.control.to_write)
+        loop.control.to_write.clear()
     assert asked == 3
     assert ["chip0_ch2 has not come back" in r.getMessage() for r in caplog.records] == [True]
 
@@ -163,7 +164,7 @@ def test_a_step_within_a_gap_is_added_back_from_the_end_of_the_gap():
     gaps = (Gap(10, 10, 0, "lost"), Gap(45, 5, 0, "lost"))
     [step] = control.follow(Block(0, samples, dac, gaps, setup)).setup.steps
     assert (step.row, step.column, step.volts) == (20, 1, pytest.approx(3.021e-3, rel=1e-3))
-    assert not control.take_codes()
+    assert not control.to_write
 
 
 def test_settled_steps_are_summed_up():

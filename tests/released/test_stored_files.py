@@ -26,6 +26,15 @@ def released(name):
     return json.loads((HERE / "read" / f"{name}.json").read_text(encoding="utf-8"))
 
 
+def released_settings(name):
+    """As released, but a DC suppression that came from a preset is now "auto"."""
+    expected = released("settings")[name]
+    if name not in ("lab.toml", "offset.toml"):
+        for channel in expected["channels"]:
+            channel[2] = "auto"
+    return expected
+
+
 def without_additions(found, expected):
     """`found`, less the keys that were added since `expected` was written."""
     if isinstance(found, dict) and isinstance(expected, dict):
@@ -106,7 +115,7 @@ def test_a_bare_capture_decodes_as_it_did(cli):
 def test_a_configuration_sets_what_it_did(name, chips):
     with biosoc.connect(f"emu:chips={chips},pace=free") as device:
         device.configure(config=name)
-        assert read_chips(device) == released("settings")[name]
+        assert read_chips(device) == released_settings(name)
 
 
 def test_a_configuration_names_its_device_profile_and_metadata(cli):
@@ -120,7 +129,7 @@ def test_a_configuration_names_its_device_profile_and_metadata(cli):
 def test_a_profile_gives_the_registers_that_it_did(name):
     with biosoc.connect("emu:pace=free", profile=name) as device:
         device.configure("emg")
-        assert read_chips(device) == released("settings")[name]
+        assert read_chips(device) == released_settings(name)
 
 
 @pytest.mark.parametrize("profile", [None, "profile.toml"], ids=["built-in", "copy"])
@@ -128,7 +137,7 @@ def test_a_profile_gives_the_registers_that_it_did(name):
 def test_a_calibration_sets_what_it_did(name, profile):
     with biosoc.connect("emu:pace=free", profile=profile) as device:
         device.configure("ecg", calibrations=[name])
-        assert read_chips(device) == released("settings")[name]
+        assert read_chips(device) == released_settings(name)
 
 
 @pytest.mark.parametrize(

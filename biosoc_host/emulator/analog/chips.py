@@ -91,6 +91,7 @@ class AnalogChips:
     def idle(self, seconds: float) -> None:
         """End any stream, and let time pass."""
         if self._stream:
+            self._electrodes.end(float(self._stream.row / self._rate))
             self._charges, self._stream = self._stream.halt(), None
         if self._charges and seconds > 0:
             amplifiers = self._wiring().amplifiers

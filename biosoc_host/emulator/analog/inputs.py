@@ -31,7 +31,7 @@ def tone(frequency: float, rate: float, first: int, points: int) -> Floats:
 
 
 class Offsets:
-    """The electrodes' offsets. Like the signal, their drift, wander and jumps start anew with each stream."""
+    """The electrodes' offsets. They drift and wander on from one stream to the next. Jumps start anew."""
 
     def __init__(self, options: Options, addresses: Sequence[int]) -> None:
         self._options = options
@@ -39,7 +39,9 @@ class Offsets:
             [generator(options.seed, 1, chip).uniform(-1, 1, (7, CHANNELS)) for chip in addresses]
         )
         self.initial: Floats = options.offset + options.offset_spread * luck[0]
-        """Volts at time 0."""
+        """Volts at the start of the first stream."""
+        self.elapsed = 0.0
+        """Seconds that the earlier streams lasted."""
         self._angular = 2 * np.pi / (WANDER_PERIODS * (1 + 0.3 * luck[1:4]))
         self._peaks = np.sign(luck[4:]) * options.wander * WANDER_PERIODS / WANDER_PERIODS.sum()
         self._jump = np.where(np.arange(len(self.initial)) % CHANNELS, 0.0, options.jump)
@@ -57,6 +59,7 @@ class Offsets:
         return volts + seconds // options.jump_every % 2 * self._jump if options.jump else volts
 
     def _slow(self, seconds: float) -> Floats:
+        seconds += self.elapsed
         wander: Floats = (self._peaks * np.sin(self._angular * seconds)).sum(axis=0)
         return wander + self._options.offset_drift * seconds
 
@@ -85,6 +88,10 @@ class Electrodes:
             self.notes, self.trigger_names = player.notes, player.trigger_names
             self._trigger_rows = player.trigger_rows
             self.resting = self.resting + player.sample(500.0, 0, 50).mean(axis=0)
+
+    def end(self, seconds: float) -> None:
+        """A stream of this length is over."""
+        self._offsets.elapsed += seconds
 
     def start(self, input_range: Floats) -> None:
         """A sine's level refers to the gains now. Its volts stay when a gain changes during the stream."""
