@@ -220,6 +220,7 @@ WORD_FILES = {
     "writememh": lambda p: each(p, 2, "// 0x{1:08x}\n{0:04x}\n"),
     "readmemh with unknown words after": lambda p: each(p, 1, "{0:x} ") + "xx\n" * 50,
     "readmemb": lambda p: each(p, 2, "{0:016b}\n"),
+    "decimal words": lambda p: each(p, 2, "{0}\n"),
     "Verilog literals": lambda p: each(p, 2, "16'h{0:X},\n"),
     "COE": lambda p: (
         "; RAM\nmemory_initialization_radix=10;\nmemory_initialization_vector=\n" + each(p, 2, "{0},\n") + ";"

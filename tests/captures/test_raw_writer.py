@@ -10,7 +10,6 @@ import biosoc_host as biosoc
 from biosoc_host.captures.declared import DeclaredSettings
 from biosoc_host.captures.raw_writer import RawWriter
 from biosoc_host.model import Block, OffsetStep
-from biosoc_host.storage.reader import StoredRecording
 from firmware_protocol.profile import default_profile
 from tests.firmware_protocol.streams import wire
 
@@ -42,8 +41,7 @@ def test_offset_steps_and_the_end_reason_survive(cli, tmp_path):
     with biosoc.open("all.h5") as both, biosoc.open("one.h5") as one:
         assert np.allclose(both.volts(), volts, rtol=0, atol=1e-12)
         assert np.allclose(one.volts(), volts[:, 10:], rtol=0, atol=1e-12)
-    with StoredRecording(tmp_path / "all.h5") as stored:
-        assert (list(stored.offset_steps), stored.end_reason) == ([STEP], "the battery ran low")
+        assert (list(both.offset_steps), both.end_reason) == ([STEP], "the battery ran low")
 
 
 def test_old_files_come_back_unless_a_row_was_written(tmp_path, old_files):

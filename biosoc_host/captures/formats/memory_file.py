@@ -1,4 +1,4 @@
-"""Memory files: those of Verilog's $readmemh and $readmemb, and Xilinx's COE."""
+"""Memory files: those of Verilog's $readmemh and $readmemb, Xilinx's COE, and lists of decimal words."""
 
 import re
 from collections.abc import Iterator
@@ -26,9 +26,12 @@ def _first_words(file: CaptureFile) -> list[str]:
     return _split(_COE.sub("", next(without_comments([file.opening]))))[:-1]
 
 
-def _is_binary(words: list[str]) -> bool:
-    data = [word for word in words if not word.startswith("@")]
-    return bool(data) and all(re.fullmatch("[01xzXZ_]+", word) for word in data)
+def _radix(words: list[str]) -> int:
+    """In hexadecimal the marker has letters. In decimal it is 255, or a longer number."""
+    data = " ".join(word for word in words if not word.startswith("@"))
+    if "1" in data and re.fullmatch("[01xzXZ_ ]+", data):
+        return 2
+    return 10 if re.fullmatch("[0-9 ]+", data) and re.search(r"\b(255|654\d\d|428\d{7})\b", data) else 16
 
 
 def _matches(file: CaptureFile) -> bool:
@@ -37,14 +40,12 @@ def _matches(file: CaptureFile) -> bool:
         return True
     if not words or not all(map(_WORD.fullmatch, words[:64])):
         return False
-    return (
-        "/*" in file.opening or any(map(_SIGN.search, words)) or (_is_binary(words) and "1" in "".join(words))
-    )
+    return "/*" in file.opening or any(map(_SIGN.search, words)) or _radix(words) != 16
 
 
 def _read(file: CaptureFile) -> Iterator[bytes]:
     stated = [int(radix) for radix in _COE.findall(file.opening) if radix in ("2", "10", "16")]
-    radix = stated[0] if stated else 2 if _is_binary(_first_words(file)) else 16
+    radix = stated[0] if stated else _radix(_first_words(file))
     return word_bytes(_words(file, radix), file.name)
 
 
@@ -85,4 +86,4 @@ def _value(word: str, radix: int, file: CaptureFile, text: str, line: int) -> in
         ) from None
 
 
-FORMAT = Format("a memory file", _matches, one_stream(_read))
+FORMAT = Format("a list of words", _matches, one_stream(_read))
