@@ -32,10 +32,8 @@ class Tally(NamedTuple):
     rows: int
     exact: int
     """Rows that equal the ramp."""
-    missing: int
-    """Rows in which a chip's samples are marked as missing, and all others equal the ramp."""
-    gaps: list[tuple[int, int]]
-    """The first row and the length of each."""
+    wrong: int
+    """Rows that differ from the ramp outside the listed gaps, or are not marked as missing within them."""
     stops: list[float]
     """How many seconds each lasted."""
 
@@ -56,14 +54,12 @@ def measure(seconds: float) -> Iterator[Result]:
         run.exact == round(min(seconds, 60) * RATE),
     )
     run = _record(ADDRESS, LONG_STOP + 6, LONG_STOP)
-    first = min((row for row, _ in run.gaps), default=0)
-    length = max((row + length for row, length in run.gaps), default=0) - first
-    covered = sum(run.stops) - length / RATE
+    kept = sum(run.stops) - (run.rows - run.exact) / RATE
     yield Result(
         "the same stream, stopped for 20 s",
-        f"{covered:.2f} s kept, a gap of {length:,} rows, and {run.rows - run.exact - run.missing} wrong rows",
-        "0.5 s kept, and one exact gap",
-        covered >= 0.5 and len(run.gaps) == CHIPS and run.missing == length == run.rows - run.exact,
+        f"{kept:.2f} s of them kept, and {run.wrong} rows wrong or missing outside a gap",
+        "0.5 s or more, and none",
+        0.5 <= kept < LONG_STOP and not run.wrong and run.rows == (LONG_STOP + 6) * RATE,
     )
     for flush in (0.1, 0.001):
         high_water, share = _pause_the_reader(flush)
@@ -107,15 +103,17 @@ def _stop(pid: int, seconds: float) -> float:
 
 
 def _compare(path: Path, stops: list[float]) -> Tally:
-    exact = sound = 0
+    exact = wrong = 0
     with biosoc.open(path) as recording:
         for row in range(0, recording.rows, RATE):
             counts = recording.read_counts(row, min(row + RATE, recording.rows))
             ramp = (np.arange(row, row + len(counts))[:, None] + 4099 * np.arange(10 * CHIPS)) % 2**20 - 2**19
             exact += int((counts == ramp).all(axis=1).sum())
-            sound += int(((counts == ramp) | (counts == MISSING)).all(axis=1).sum())
-        gaps = [(gap.row, gap.length) for gap in recording.gaps]
-        return Tally(recording.rows, exact, sound - exact, gaps, stops)
+            for gap in recording.gaps:
+                rows = slice(max(gap.row - row, 0), max(gap.row + gap.length - row, 0))
+                ramp[rows, 10 * gap.chip : 10 * gap.chip + 10] = MISSING
+            wrong += int((counts != ramp).any(axis=1).sum())
+        return Tally(recording.rows, exact, wrong, stops)
 
 
 def _pause_the_reader(flush: float) -> tuple[int, float]:
