@@ -65,14 +65,14 @@ def store(capture: Capture, path: Path, overwrite: bool) -> tuple[int, Losses]:
 
 
 def bare_capture(
-    file: CaptureFile, statement: DeclaredSettings, start_time: datetime, hints: Hints, thorough: bool = False
+    file: CaptureFile, declared: DeclaredSettings, start_time: datetime, hints: Hints, thorough: bool = False
 ) -> Capture:
     """Bytes of which only the user knows how they were taken. `thorough` is as for `Decoder`."""
     name = file.name
     found, data = dataport_bytes(file, hints)
-    if statement.rate is None:
+    if declared.rate is None:
         raise InputError(f"{name} does not tell its sample rate: give it with --rate, or in a configuration")
-    setup = statement.setup(found.chips, f"capture {name}")
+    setup = declared.setup(found.chips, f"capture {name}")
     return Capture(setup, start_time, 0, _decoded(data, name, setup, found.chips, thorough))
 
 
@@ -97,11 +97,11 @@ def _decoded(
 
 
 def noted_capture(
-    file: CaptureFile, statement: DeclaredSettings, notes: Notes, thorough: bool = False
+    file: CaptureFile, declared: DeclaredSettings, notes: Notes, thorough: bool = False
 ) -> Capture:
     """Bytes that `record --raw` saved. They are read twice: first to see that they are still the same."""
     name = file.name
-    if absent := set(statement.addresses or ()) - set(notes.setup.chips):
+    if absent := set(declared.addresses or ()) - set(notes.setup.chips):
         raise InputError(
             f"{notes.path} has no settings for chip {format_indices(absent)}: choose from "
             f"{format_indices(notes.setup.chips)}, or move that file away"
@@ -117,8 +117,8 @@ def noted_capture(
     if not total or (intact < total and not eventful):
         # The counters alone give the rows, and one scale holds for all of them.
         log.warning("%s is not as it was recorded: decoding it as bare bytes, with the gain assumed", name)
-        setup = statement.over(replace(notes.setup, scale_assumed=True))
-        found, pieces = dataport_bytes(file, Hints(dataport=statement.profile.wire.dataport))
+        setup = declared.over(replace(notes.setup, scale_assumed=True))
+        found, pieces = dataport_bytes(file, Hints(dataport=declared.profile.wire.dataport))
         check_heard(setup.chips, found.chips, name)
         return Capture(setup, notes.start_time, 0, _decoded(pieces, name, setup, notes.setup.chips, thorough))
     if intact < total:
@@ -130,10 +130,10 @@ def noted_capture(
             raise InputError(f"{problem}: {remedy}")
         log.warning("%s: decoding only as far as it is unchanged; %s", problem, remedy)
     first = next(iter(notes))
-    setup = statement.over(first.setup)
+    setup = declared.over(first.setup)
     noted = itertools.islice(_with_bytes(notes, _saved_bytes(file)), intact)
     first_row = min([first.row, *(gap.row for gap in first.gaps)])
-    capture = Capture(setup, notes.start_time, first_row, _fetched(noted, statement))
+    capture = Capture(setup, notes.start_time, first_row, _fetched(noted, declared))
     return capture._replace(end_reason=end_reason) if end_reason and intact == total else capture
 
 
@@ -152,9 +152,9 @@ def _with_bytes(notes: Notes, pieces: Iterator[bytes]) -> Iterator[tuple[Note, b
         del held[: note.size]
 
 
-def _fetched(noted: Iterable[tuple[Note, bytes]], statement: DeclaredSettings) -> Iterator[Block]:
+def _fetched(noted: Iterable[tuple[Note, bytes]], declared: DeclaredSettings) -> Iterator[Block]:
     for earlier, group in itertools.groupby(noted, lambda pair: pair[0].setup):
-        setup = statement.over(earlier)
+        setup = declared.over(earlier)
         layout = Layout(setup)
         for note, data in group:
             gaps = tuple(gap for gap in note.gaps if gap.chip in setup.chips)

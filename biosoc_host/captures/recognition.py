@@ -61,7 +61,9 @@ def dataport_bytes(file: CaptureFile, hints: Hints) -> tuple[Survey, Iterator[by
         for stream in streams:
             head, pieces = peek(stream.pieces)
             chosen = repair.choose_repair(head[:HEAD_BYTES])
-            if chosen.survey.convincing:
+            if chosen.survey.convincing and (
+                chosen.survey.packets >= repair.LEAST_PACKETS or not stream.choice
+            ):
                 _report(file.name, kind, stream, chosen)
                 return chosen.survey, _while_open(streams, chosen.apply(pieces))
             tried.append(stream.choice or f"its {extent(head[:HEAD_BYTES])}")

@@ -16,6 +16,9 @@ from firmware_protocol.dataport import PACKET_BYTES
 log = logging.getLogger(__name__)
 
 TRIED = "in every order of bytes and bits, at every bit, and with padding between them"
+LEAST_PACKETS = 3
+"""A search of so many possibilities can find fewer by chance."""
+_AMPLE_EVIDENCE = 8
 _SAMPLE_BYTES = 1 << 16
 
 
@@ -48,7 +51,11 @@ def choose_repair(head: bytes) -> Repair:
         return plain
     apply = partial(_unframed, outer=outer, framing=framing)
     repaired = survey_of(b"".join(apply([head])))
-    return Repair(repaired, apply, undone, framing) if repaired.packets > found.packets else plain
+    return (
+        Repair(repaired, apply, undone, framing)
+        if repaired.packets >= max(found.packets + 1, LEAST_PACKETS)
+        else plain
+    )
 
 
 def likely_orders(head: bytes) -> tuple[int, BitOrder, BitOrder] | None:
@@ -57,14 +64,15 @@ def likely_orders(head: bytes) -> tuple[int, BitOrder, BitOrder] | None:
     The two differ only where packets do not begin at a multiple of 32 bits.
     """
     pairs = [(AS_SENT, inner) for inner in ORDERS] + list(itertools.product(ORDERS[1:], (AS_SENT, LSB_FIRST)))
+    best = 0, AS_SENT, AS_SENT
     for start in range(0, len(head), _SAMPLE_BYTES):
         sample = head[start : start + _SAMPLE_BYTES]
         files = {outer: b"".join(_rearranged([sample], outer)) for outer in ORDERS}
         found = [(find_headers(files[outer], inner).evidence, outer, inner) for outer, inner in pairs]
-        best = max(found, key=lambda each: each[0])
-        if best[0] > len(sample) // _SAMPLE_BYTES:  # In so many bytes, chance can account for one.
-            return best
-    return None
+        best = max(best, *found, key=lambda each: each[0])
+        if best[0] >= _AMPLE_EVIDENCE:
+            break
+    return best if best[0] >= LEAST_PACKETS - 1 else None
 
 
 def _rearranged(pieces: Iterable[bytes], order: BitOrder) -> Iterator[bytes]:

@@ -18,6 +18,7 @@ _TEXT_PIECE = 1 << 20
 """Characters. A longer line is taken in pieces, so that memory stays bounded."""
 _OPENING = 1 << 16
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_COLOUR = re.compile(r"\x1b\[[0-9;]{0,30}m")
 _WORD = string.hexdigits + "xXhH\\"
 
 
@@ -101,13 +102,15 @@ def peek(pieces: Iterable[bytes], count: int = HEAD_BYTES) -> tuple[bytes, Itera
 
 
 def _text_encoding(head: bytes) -> str | None:
-    for encoding in "latin-1", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be":
-        text = head[:4096].decode(encoding, "replace")
+    for encoding in "utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be":
+        text = _COLOUR.sub("", head[:4096].decode(encoding, "replace"))
         # The last column of a hex editor's dump has many characters that are not ASCII.
-        if not _CONTROL.search(text) and len(text.encode("ascii", "ignore")) > 0.6 * len(text):
-            return "utf-8" if encoding == "latin-1" else encoding
+        mostly_ascii = len(text.encode("ascii", "ignore")) > 0.6 * len(text)
+        if mostly_ascii and len(_CONTROL.findall(text)) <= len(text) // 2000:
+            return encoding
     return None
 
 
 def _plain(text: str) -> str:
+    text = _COLOUR.sub("", text) if "\x1b" in text else text
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").lstrip("\ufeff")

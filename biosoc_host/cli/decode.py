@@ -99,27 +99,27 @@ def command(
     check_new(out, force)
     configuration = Configuration.load(config)
     notes = Notes(beside) if not piped and capture.is_file() and beside.is_file() else None
-    statement = DeclaredSettings(
+    declared = DeclaredSettings(
         load_profile(profile or configuration.profile or (notes.setup.profile if notes else None)),
         configuration,
         {"rate": rate, "gain": gain, "data_format": "unsigned" if unsigned else "signed" if signed else None},
         addresses,
     )
-    hints = Hints(clock, framesync, data, edge, statement.profile.wire.dataport)
+    hints = Hints(clock, framesync, data, edge, declared.profile.wire.dataport)
     with progress_bar("decoding") as show_share, status_line() as show, ExitStack() as stack:
         name = "standard input" if piped else str(capture)
         start_time = datetime.now().astimezone() if piped else _modified(capture)
         if piped or not capture.is_file():
             spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_BYTES))
             replay = Replay(_piped(show) if piped else _read(capture, show_share), spool)
-            source = bare_capture(CaptureFile(replay, name), statement, start_time, hints, thorough)
+            source = bare_capture(CaptureFile(replay, name), declared, start_time, hints, thorough)
             replay.stop_keeping()
         else:
             file = CaptureFile(lambda: _read(capture, show_share), name, capture)
-            if notes:
-                source = noted_capture(file, statement, notes, thorough)
+            if notes and not hints.given:
+                source = noted_capture(file, declared, notes, thorough)
             else:
-                source = bare_capture(file, statement, start_time, hints, thorough)
+                source = bare_capture(file, declared, start_time, hints, thorough)
         _store(source, out, force)
 
 

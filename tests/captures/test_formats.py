@@ -90,6 +90,10 @@ def test_what_sigrok_makes_of_the_pins_is_decoded(tmp_path, output):
     assert np.array_equal(decoded(printed or (tmp_path / "out").read_bytes()), FEW_SAMPLES)
 
 
+def test_the_colours_of_a_terminal_are_ignored():
+    assert np.array_equal(decoded(files.dump(PACKETS, "{:08x}: \x1b[1;32m{:47}\x1b[0m  {}\n")), SAMPLES)
+
+
 def test_a_word_with_unknown_bits_is_a_gap():
     words = PACKETS.tobytes().hex(" ", 2).split()
     words[22 * 8 + 5] = "00x0"
@@ -128,7 +132,7 @@ def test_a_second_line_with_packets_is_named_and_can_be_chosen(caplog):
         (example("VCD") + b"#7\n", "'#7' in place of a value or a later time"),
         (example("VCD")[:150], r"ends before \$enddefinitions"),
         (b"$scope module m $end\n" * 65 + b"$enddefinitions $end\n", "the limit is 64 levels"),
-        (example("Logic 2 CSV") + b"0,1,1,1,1\n", "not later than the time before"),
+        (example("Logic 2 CSV") + b"0,1,1,1,1\n", "no time later than the one before"),
         (example("Logic 2 CSV") + b"9,1,2,1,1\n", r"line \d+ of it, '2', is no level"),
         (example("Intel HEX").replace(b":2c0000", b":2c0001"), "line 2 .* checksum"),
         (example("xxd -i").replace(b"\n}", b"\nTEN}"), "line 3 of it, 'TEN', is no number"),

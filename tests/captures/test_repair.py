@@ -101,6 +101,13 @@ def test_undoing_hides_no_lost_or_added_byte(said, kind, at, count):
     assert np.count_nonzero(found == MISSING) <= 100
 
 
+def test_two_headers_that_chance_put_in_a_file_are_not_a_stream():
+    data = np.random.default_rng(0).integers(0, 128, 9000).astype(np.uint8)
+    data[1000:1004], data[3000:3004] = PACKETS[0, :4], PACKETS[2, :4]
+    with pytest.raises(biosoc.InputError, match="is binary, but has no stream"):
+        decoded(data.tobytes())
+
+
 @pytest.mark.parametrize("offset", [0, 9000], ids=["around 0 V", "beside it"])
 def test_samples_in_the_other_format_get_a_warning(cli, offset):
     samples = offset + np.random.default_rng(0).integers(-900, 900, (50, 10))

@@ -22,6 +22,7 @@ MAX_BUS_BITS = 4096
 OWN_CLOCK = "(the ILA's own)"
 _RADIXES = {"HEX": 16, "UNSIGNED": 10, "SIGNED": 10, "BINARY": 2, "OCTAL": 8}
 _OWN_COLUMNS = "sample in buffer", "sample in window", "trigger", "gap"
+_SAMPLE_BITS = 1 << 20
 _RANGE = re.compile(r"\[(\d{1,4}):(\d{1,4})\]$")
 
 
@@ -55,7 +56,7 @@ class _Strobe(NamedTuple):
 
 
 def _is_ila(table: Table) -> bool:
-    return _OWN_COLUMNS[0] in table.keys
+    return any(key in table.keys for key in _OWN_COLUMNS[:2])
 
 
 def _batches(table: Table) -> Iterator[Rows]:
@@ -64,7 +65,7 @@ def _batches(table: Table) -> Iterator[Rows]:
 
 
 def _is_radix_row(row: Sequence[str]) -> bool:
-    return any(cell.rstrip().upper().endswith("UNSIGNED") for cell in row[:2])
+    return any(cell.rstrip().upper().endswith("UNSIGNED") for cell in (*row[:2], *row[-2:]))
 
 
 def _probes(table: Table) -> list[_Probe]:
@@ -124,20 +125,24 @@ def _bus_streams(
     def read(bus: _Probe, batches: Iterable[Words]) -> Iterator[bytes]:
         return word_bytes(batches, table.file.name, bus.bits if bus.bits > 1 else None)
 
+    def sample(bus: _Probe) -> list[Rows]:
+        return [rows.where([True] * (_SAMPLE_BITS // bus.bits)) for rows in first]
+
     def has_headers(bus: _Probe) -> object:
-        changes = [[word for word, _ in itertools.groupby(bus.words(rows))] for rows in first]
+        changes = [[word for word, _ in itertools.groupby(bus.words(rows))] for rows in sample(bus)]
         return likely_orders(b"".join(read(bus, changes)))
 
+    likely = list(filter(has_headers, buses))
     return likeliest_first(
         [
             (
-                b"".join(read(bus, _strobed(bus, strobe, first))),
+                b"".join(read(bus, _strobed(bus, strobe, sample(bus)))),
                 Stream(
                     read(bus, _strobed(bus, strobe, _batches(table))), f"{bus.name}{strobe}", signal=bus.name
                 ),
             )
-            for bus in (list(filter(has_headers, buses)) or buses)[:4]
-            for strobe in strobes
+            for bus in (likely or buses)[:4]
+            for strobe in (strobes if likely else strobes[:5])
         ]
     )
 

@@ -79,7 +79,7 @@ class _Clock:
                 rows.file,
                 rows.lines[index],
                 rows.cells[index][column],
-                "is not later than the time before it: sort the rows",
+                "is no time later than the one before it: sort the rows",
             )
         self._stated = times[-1]
         if (np.diff(times, prepend=self._latest) <= 0).any():

@@ -23,11 +23,12 @@ MAX_DECLARATION_BYTES = 8 << 20
 MAX_INSTANT_BYTES = 4 << 20
 """Of the changes at one time, or of a comment among them."""
 MAX_DEPTH = 64
+MAX_NAMES = 200_000
 MAX_BUS_BITS = 16
 """The bits of a vector count as pins if it has no more than these."""
 _CODE_BYTES = 8
 _TIME_DIGITS = 20
-_KEYWORD = re.compile(r"^\s*\$(date|version|comment|timescale|scope|var)\s", re.MULTILINE)
+_KEYWORD = re.compile(r"^[ \t]*\$(date|version|comment|timescale|scope|var)\s", re.MULTILINE)
 _COMMENT = re.compile(rb"(?<!\S)\$comment\s.*?(?:(\$end)|\Z)", re.DOTALL)
 _LEVELS = np.full(256, UNDEFINED, np.uint8)
 _LEVELS[list(b"0lL")], _LEVELS[list(b"1hH")] = 0, 1
@@ -84,12 +85,16 @@ def _declared(text: str, source: str) -> tuple[dict[str, int], list[tuple[int, i
             case ["$var", kind, size, code, *words] if words and re.fullmatch("[0-9]{1,2}", size):
                 if kind in ("real", "realtime", "string", "parameter") or len(code.encode()) > _CODE_BYTES:
                     continue
-                name = ".".join([*scopes, " ".join(words).replace(" [", "[")])
+                name = ".".join([*scopes, " ".join(words).replace(" [", "[")])[-200:]
                 number = int.from_bytes(code.encode(), "little")
                 if int(size) == 1:
                     wires.append((name, (number, 0)))
                 elif int(size) <= MAX_BUS_BITS:
                     buses += [(each, (number, bit)) for bit, each in enumerate(_bit_names(name, int(size)))]
+        if len(wires) + len(buses) > MAX_NAMES:
+            raise InputError(
+                f"{source} has too many signals: the limit is {MAX_NAMES:,}; dump only the dataport's"
+            )
     places: dict[tuple[int, int], int] = {}
     names: dict[str, int] = {}
     for name, place in wires + buses:

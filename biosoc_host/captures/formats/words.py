@@ -15,6 +15,7 @@ MAX_WORD_DIGITS = 4096
 Words = Sequence[int | None]
 """None is a word with unknown bits."""
 _LIKELIEST = 3
+_PIECE_WORDS = 1 << 13
 _COMMENT = re.compile(r"//[^\n]*|#[^\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
 
 
@@ -41,7 +42,12 @@ def word_bytes(batches: Iterable[Words], source: str, bits: int | None = None) -
                 break
         bits = _width([word for batch in first for word in batch if word])
     rest, unknown, mask = "", 0, (1 << bits) - 1
-    for batch in itertools.chain(first, batches):
+    pieces = (
+        each[at : at + _PIECE_WORDS]
+        for each in itertools.chain(first, batches)
+        for at in range(0, len(each), _PIECE_WORDS)
+    )
+    for batch in pieces:
         words = [word for word in batch if word is not None]
         unknown += len(batch) - len(words)
         if words and not -(1 << bits - 1) <= min(words) <= max(words) <= mask:
