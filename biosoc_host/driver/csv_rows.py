@@ -29,7 +29,8 @@ class Row(NamedTuple):
 def read_rows(text: str) -> list[Row]:
     """The rows of `text`, split at commas, semicolons, tabs or bars. Comment lines begin with # or //."""
     # Such a line is emptied, and not removed, so that the others keep their numbers.
-    text = re.sub(r'(?im)^[ \t]*"?(?:(?:#(?![,;\t])|//).*|sep=.\W*?)$', "", text)
+    # A spreadsheet's error, like #REF!, is no comment.
+    text = re.sub(r'(?im)^[ \t]*"?(?:(?:#(?![,;\t]|N/A|[A-Z/0]+[!?])|//).*|sep=.\W*?)$', "", text)
     if text.count("\n") > MAX_ROWS:
         raise InputError(f"it has too many lines: the limit is {MAX_ROWS}")
     lines = re.sub(r'"[^"]*"', "", text).split("\n")

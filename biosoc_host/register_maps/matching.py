@@ -145,6 +145,8 @@ def _table(field: MapField, setting: str | None, result: Conversion) -> tuple[st
                 understood is not field
             )
             result.notes += [f"{name}: the map does not settle its values, so {guess}"] * bool(guess)
+            if SETTINGS[name].per_channel and len(understood.locations) == 1:
+                result.notes.append(f"{name} is in the map only once, so all channels are taken to share it")
             return name, understood, entries
     name = field.name if field.first.exact and field.name not in SETTINGS else _own_name(field.name)
     row = field.first

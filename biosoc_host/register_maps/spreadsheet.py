@@ -216,7 +216,9 @@ def _values(text: str, width: int) -> tuple[Mapping[int, str], dict[str, Any]]:
         )
     if labels := _pairs(text, width):
         return labels, {}
-    if "=" in text or not 1 < len(words := re.split(r" *[,;|/\n] *", text)) <= 1 << width:
+    # Between semicolons, a comma may be a decimal one.
+    words = re.split(r" *[;|\n] *" if re.search(r"[;|\n]", text) else r" *[,/] *", text)
+    if "=" in text or not 1 < len(words) <= 1 << width:
         raise InputError(
             f"the values {shown(text)} are unclear for {width} bits: write them like 0=20, 1=80 or like 1..256"
         )

@@ -97,6 +97,7 @@ def test_a_table_in_any_usual_form(text):
         ("0,0x10,0x1F", "columns are unclear"),
         ("address,value\n1,2\n1,3", "line 3: register 0x01 is given twice"),
         ("address,value\n1,", "line 2"),
+        ("address,value\n1,2\n#REF!,3", "line 3"),
         ("address,value\n", "holds no registers"),
     ],
 )

@@ -126,7 +126,7 @@ def test_a_table_with_a_column_for_each_bit():
     assert found == {"chopper": ("0x1A[7]", True), "mode": ("0x1A[5:3]", 2), "trim": ("0x1A[1:0]", 1)}
 
 
-@pytest.mark.parametrize("values", ["0=20dB,1=40dB", "0=low,1=high", "0=G12_5,1=G25_0"])
+@pytest.mark.parametrize("values", ["0=20dB,1=40dB", "0=low,1=high", "0=G12_5,1=G25_0", "12,5; 25"])
 def test_an_unclear_gain_is_never_guessed(values):
     result = convert(spreadsheet.read(f'address,field,bits,values\n1,gain,0,"{values}"'), "map")
     assert ("gain" in result.missing, result.own) == (True, ["gain_field"])
