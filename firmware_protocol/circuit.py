@@ -47,6 +47,7 @@ class Dac(NamedTuple):
 
     @classmethod
     def of(cls, profile: Profile) -> Self:
+        """The DAC of a chip with this `profile`."""
         constants = profile.constants
         electrode, _, dac = nominal_gains(profile)
         codes = profile.fields["dac_value"].values

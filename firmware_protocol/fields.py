@@ -35,10 +35,12 @@ class BitRange(NamedTuple):
 
     @property
     def width(self) -> int:
+        """In bits."""
         return self.high - self.low + 1
 
     @property
     def mask(self) -> int:
+        """Its bits within the register."""
         return (1 << self.width) - 1 << self.low
 
     @property
@@ -72,6 +74,7 @@ class Field:
 
     @property
     def per_channel(self) -> bool:
+        """Whether it is given for each channel, even if they share the bits."""
         return len(self.locations) > 1
 
     @property
@@ -81,6 +84,7 @@ class Field:
 
     @property
     def width(self) -> int:
+        """Bits of the code. 0 for a fixed field."""
         return sum(part.width for part in self.parts)
 
     @property

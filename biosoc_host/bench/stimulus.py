@@ -80,10 +80,12 @@ class BuiltInGenerator:
         self._on = False
 
     def apply(self, stimulus: Stimulus) -> None:
+        """Have the emulator put `stimulus` on its inputs."""
         self._device.stimulate(stimulus.as_json())
         self._on = True
 
     def release(self) -> None:
+        """Return to the emulator's own signal."""
         if self._on:
             self._device.stimulate({})
 
@@ -96,6 +98,7 @@ class Operator:
         self._begun = False
 
     def apply(self, stimulus: Stimulus) -> None:
+        """Ask for `stimulus`, and wait for Enter."""
         try:
             if not self._begun:
                 self._ask("Test signals follow. Make sure that no person is connected, then press Enter. ")
@@ -107,6 +110,7 @@ class Operator:
             ) from None
 
     def release(self) -> None:
+        """Remind the person to disconnect the generator."""
         if self._begun:
             log.warning("switch the generator off and disconnect it before a person is connected")
         self._begun = False

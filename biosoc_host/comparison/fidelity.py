@@ -33,6 +33,8 @@ _PIECE = 8192
 
 @dataclass(frozen=True, eq=False)
 class Excerpt:
+    """A stretch of one channel of a signal, at `RATE`."""
+
     signal: str
     """As the emulator names it."""
     column: int
@@ -71,6 +73,7 @@ class Excerpt:
 
     @property
     def seconds(self) -> float:
+        """Its length."""
         return len(self.volts) / RATE
 
     @cached_property

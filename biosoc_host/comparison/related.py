@@ -29,6 +29,8 @@ LOCKING_SECONDS = 5.0
 
 
 class Reading(NamedTuple):
+    """A figure measured on a model, beside the one that it should have."""
+
     quantity: str
     unit: str
     measured: float
@@ -40,6 +42,7 @@ class Reading(NamedTuple):
 
     @property
     def agrees(self) -> bool:
+        """Whether it is within the tolerance."""
         return abs(self.measured - self.expected) <= self.tolerance
 
 
@@ -60,6 +63,7 @@ class ModelProbe:
         return volts[first:], float(clipped[first:].mean())
 
     def respond(self, stimulus: Stimulus, seconds: float) -> Floats:
+        """As `Probe.respond`."""
         volts, clipped = self.run(stimulus, seconds)
         return volts * np.nan if clipped else volts
 

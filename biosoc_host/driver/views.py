@@ -17,7 +17,7 @@ from firmware_protocol.text import shown, suggest
 T = TypeVar("T")
 
 
-class SettingsByName(Protocol):
+class _Settings(Protocol):
     """What the views need of a `Chipset`."""
 
     @property
@@ -31,10 +31,10 @@ class SettingsByName(Protocol):
 class _View:
     """Every field of the profile is an attribute. A `Setting` only adds a type and a docstring."""
 
-    def __init__(self, chipset: SettingsByName, place: Place) -> None:
+    def __init__(self, chipset: _Settings, place: Place) -> None:
         self.__dict__.update(_chipset=chipset, _place=place)
 
-    _chipset: SettingsByName
+    _chipset: _Settings
     _place: Place
 
     def _names(self) -> list[str]:
@@ -114,7 +114,7 @@ class Channel(_View):
 class Registers:
     """A chip's raw registers, by address."""
 
-    def __init__(self, chipset: SettingsByName, chip: int) -> None:
+    def __init__(self, chipset: _Settings, chip: int) -> None:
         self._chipset, self._chip = chipset, chip
 
     def __len__(self) -> int:
@@ -164,7 +164,7 @@ class ChipMap(dict[int, Chip]):
 class Selection:
     """Many channels at once. A setting of the chip applies to the chips that they are on."""
 
-    def __init__(self, chipset: SettingsByName, channels: Sequence[tuple[int, int]]) -> None:
+    def __init__(self, chipset: _Settings, channels: Sequence[tuple[int, int]]) -> None:
         if not channels:
             raise InputError("no channel matches all the selectors: leave one out")
         self._chipset = chipset

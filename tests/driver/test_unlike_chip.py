@@ -178,3 +178,19 @@ def test_a_constant_that_no_chip_could_have_is_refused_unless_a_recording_holds_
     with pytest.raises(biosoc.InputError, match="full_scale"):
         Profile.parse(text)
     assert Profile.parse(text, stored=True).constants["full_scale"] > 0
+
+
+def test_a_chip_with_nothing_to_set_records_and_passes_doctor(cli):
+    text = default_profile().text
+    top = 'format_version = 1\nname = "bare"\n'
+    top += "chip.decimation.fixed = 256\nchip.reduction.fixed = 50\nchip.gain.fixed = 24\n"
+    Path("p.toml").write_text(top + text[text.index("[constants.") :], encoding="utf-8")
+    shared = ("-d", "emu:pace=free,signal=short,offset=10mV", "--profile", "p.toml")
+    assert (
+        "rate 1000 Hz for 500 Hz"
+        in cli("record", "r.h5", "--preset", "eeg", "--duration", 0.1, *shared).stderr
+    )
+    with biosoc.open("r.h5") as recording:
+        assert recording.volts()[-1] == pytest.approx([0.01] * 10, rel=0.05)
+    cli("doctor", *shared)
+    assert "gain             all 24" in cli("regs", "dump", *shared).stdout

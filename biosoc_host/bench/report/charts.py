@@ -29,6 +29,7 @@ class Scale:
 
     @classmethod
     def covering(cls, values: Floats, axis: Axis, pixels: tuple[int, int]) -> "Scale":
+        """The scale that holds all finite `values` between the two `pixels`."""
         spots = _spots(values, axis.log)
         spots = spots[np.isfinite(spots)]
         low, high = (float(spots.min()), float(spots.max())) if len(spots) else (0.0, 1.0)
@@ -40,6 +41,7 @@ class Scale:
         return start + (_spots(values, self.log) - self.low) / (self.high - self.low) * (end - start)
 
     def ticks(self) -> list[float]:
+        """Round values to label."""
         if self.log and self.high - self.low > 0.7:
             multiples = (1,) if self.high - self.low > 2.7 else (1, 2, 5)
             decades = range(math.floor(self.low), math.ceil(self.high) + 1)

@@ -26,6 +26,7 @@ equations or exercise the software.</aside>"""
 
 
 def render(findings: Findings) -> str:
+    """The report as one HTML page."""
     style = files(__package__).joinpath("style.css").read_text(encoding="utf-8")
     sections = "\n".join(_section(key, findings) for key in findings.sections)
     return f"""<!doctype html>

@@ -14,6 +14,8 @@ from biosoc_host.emulator.analog.noise import Noise, generator
 
 
 class Output(NamedTuple):
+    """What a front end makes of a signal."""
+
     volts: Floats
     """At the output, (rows, channels)."""
     clipped: Flags
@@ -38,10 +40,12 @@ class FrontEnd:
 
     @property
     def points_per_row(self) -> int:
+        """Simulated points in one output row."""
         return max(round(self.rate / self.design.charge_rate), 1) if self.design.charge_rate else 1
 
     @property
     def output_rate(self) -> float:
+        """Rows a second."""
         return self.rate / self.points_per_row
 
     def run(self, differential: Floats, common: Floats | float = 0.0) -> Output:

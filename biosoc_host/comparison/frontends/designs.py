@@ -64,6 +64,7 @@ class Design:
 
 @cache
 def designs() -> Mapping[str, Design]:
+    """The designs in designs.toml, by their keys."""
     text = resources.files(__package__).joinpath("designs.toml").read_text(encoding="utf-8")
     return {key: _design(entry) for key, entry in tomllib.loads(text).items()}
 
