@@ -62,7 +62,7 @@ class StepTracker:
 
     def cancelled(self) -> Floats:
         """The volts that each column's DAC takes from the input once it has settled."""
-        return (self.codes.astype(float) - self._dac.zero) * self._dac.step
+        return np.asarray((self.codes.astype(float) - self._dac.zero) * self._dac.step)
 
     def cancelled_at(self, row: int, column: int) -> float:
         """The volts that one column's DAC takes at a recent row, while it may still be moving."""

@@ -147,7 +147,7 @@ class OffsetControl:
         """For how long a channel of this chip stays at the rail once its code is back after a reset."""
         ranges = np.maximum(np.abs(self._tracker.cancelled()) / (NEAR * self._ranges), 1)
         own = [place[0] == chip for place in self._places]
-        return math.ceil((self._tracker.slowest_rows * np.log(ranges))[own].max())
+        return math.ceil(float((self._tracker.slowest_rows * np.log(ranges))[own].max()))
 
     def _adopt(self, setup: Setup) -> None:
         self._rail_counts = _rail_counts(setup)
