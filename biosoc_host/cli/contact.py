@@ -20,7 +20,7 @@ from biosoc_host.model import Channel
 from firmware_protocol.text import printable
 
 _HEADINGS = ("channel", "kind", "offset mV", "drift µV/s", "hum µV", "noise µV", "state")
-_NO_IMPEDANCE = "The chip has no known current source, so there is no impedance. Hum and noise are rms."
+_NO_IMPEDANCE = "Hum and noise are rms. No impedance: the chip has no known current source."
 _SPARE_LINES = 4
 """Of the terminal, for the headings and the notes."""
 
@@ -43,10 +43,11 @@ def command(
     as_json: bool,
     **settings: Any,
 ) -> None:
-    """Show each electrode's offset, drift, hum and noise, and name bad contacts.
+    """Show each electrode's offset, drift, hum and noise.
 
-    The table is live on a terminal. Otherwise, and with --json, the last figures are printed at the end. The
-    chip cannot measure impedance. Bad contacts do not change the exit status.
+    It also names bad contacts. The table is live on a terminal. Otherwise, and with --json, the last
+    figures are printed at the end. The chip cannot measure impedance. Bad contacts do not change the exit
+    status.
     """
     live = sys.stdout.isatty() and not as_json
     if duration is not None and duration < 1:

@@ -48,7 +48,7 @@ def test_without_a_terminal_the_table_is_printed_once(cli, device):
     lines = cli("contact", "-d", device).stdout.splitlines()
     assert len(lines) == 12
     assert re.fullmatch(r"chip0_ch2 +ecg( +-?\d+\.\d){4}  bridged to chip0_ch3", lines[3])
-    assert "no impedance" in lines[-1]
+    assert "No impedance" in lines[-1]
 
 
 def test_a_duration_too_short_to_judge_is_refused(cli):

@@ -54,7 +54,9 @@ def test_ecg_settles_only_the_channels_that_begin_out_of_range(record):
     assert not recording.bad_spans
 
 
-@pytest.mark.parametrize("capacitor", [0.8, 1.2, 4.7])
+@pytest.mark.parametrize(
+    "capacitor", [1.2, *(pytest.param(each, marks=pytest.mark.slow) for each in (0.8, 4.7))]
+)
 def test_a_drift_is_followed_with_the_rc_that_was_measured(record, caplog, capacitor):
     recording = record(f"{QUIET},offset=50mV,offset_drift=0.4mV/s,capacitor={capacitor}uF", 18, rate=250)
     assert [step.time_constant for step in recording.offset_steps][:10] == pytest.approx(
@@ -123,7 +125,7 @@ def test_a_code_set_by_hand_ends_auto_and_is_not_added_back():
 
 
 @pytest.mark.parametrize("fault", ["unplug=0.7", "unplug=4,powered=0", "reset=4"])
-@pytest.mark.parametrize("mode", ["auto", "hold"])
+@pytest.mark.parametrize("mode", ["auto", pytest.param("hold", marks=pytest.mark.slow)])
 def test_settling_outlasts_a_fault_and_the_true_input_is_right_or_missing(record, fault, mode):
     recording = record(f"{QUIET},offset=200mV,capacitor=1.2uF,{fault}", 6, dc_suppression=mode, rate=250)
     counts, volts = recording.counts(), recording.volts(dc=True)

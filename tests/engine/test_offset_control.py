@@ -86,6 +86,7 @@ def test_a_signal_that_no_step_would_help_causes_none(keys):
     assert loop.writes == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stimulus",
     [
