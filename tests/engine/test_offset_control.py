@@ -52,7 +52,7 @@ def test_an_error_of_the_dac_leaves_only_a_constant_behind():
     assert np.ptp(error) < 1e-6 < 50e-6 < -error.mean() < 100e-6
 
 
-@pytest.mark.parametrize("block_rows", [5, 50])
+@pytest.mark.parametrize("block_rows", [pytest.param(5, marks=pytest.mark.slow), 50])
 @pytest.mark.parametrize("capacitor", ["0.8uF", "1.2uF"])
 @pytest.mark.parametrize("jump", [6e-3, 0.1, -0.1, -0.3])
 def test_a_jump_is_back_in_range_within_three_seconds_and_marked(jump, capacitor, block_rows):
