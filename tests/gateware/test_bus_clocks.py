@@ -46,19 +46,20 @@ def counts(path):
         return recording.counts()
 
 
-@pytest.mark.parametrize("edge", ["rising", "falling"])
-@pytest.mark.parametrize(("reduction", "divider"), [(1, 1), (3, 3)])
+@pytest.mark.parametrize(
+    ("reduction", "divider", "edge"), [(1, 1, "falling"), (3, 3, "rising"), (3, 3, "falling")]
+)
 def test_the_slowest_clock_with_room_to_spare_is_used_and_the_file_is_bit_exact(
     port, tmp_path, edge, reduction, divider
 ):
-    """At reduction 1, a packet fills 49 % of a frame at the undivided clock."""
+    """At reduction 1, a packet fills 49 % of a frame at the undivided clock. test_with_host.py has its rising edge."""
     assert np.array_equal(record(port, tmp_path, edge, reduction), SAMPLES)
 
     clock = np.array(port.analyser.samples)[:, 0]
     changes = np.flatnonzero(np.diff(clock))[-20:] + 1
     assert set(np.diff(changes)) == {2 * divider}
-    # The bridge samples as an undivided cycle begins. The analyser's record begins half a cycle before one.
-    assert set(clock[changes[changes % 4 == 2]]) == {edge == "rising"}
+    # The bridge samples as an undivided cycle begins.
+    assert set(clock[changes[changes % 4 == 0]]) == {edge == "rising"}
 
 
 @pytest.mark.skipif(not shutil.which("sigrok-cli"), reason="sigrok-cli is not installed")

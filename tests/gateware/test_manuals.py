@@ -6,9 +6,6 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from firmware_protocol.wire import parse_wire
-from tools.gateware import boards
-from tools.gateware.ecp5 import SIGNALS
 
 from biosoc_host.emulator.options import Options
 from biosoc_host.emulator.port import EmulatorPort
@@ -27,6 +24,9 @@ from firmware_protocol.messages import (
     Trigger,
 )
 from firmware_protocol.profile import default_profile
+from firmware_protocol.wire import parse_wire
+from tools.gateware import boards
+from tools.gateware.ecp5 import SIGNALS
 
 DOCS = Path(__file__).parents[2] / "docs"
 SPECIFICATION = (DOCS / "link-protocol.md").read_text("utf-8")

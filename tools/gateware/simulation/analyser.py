@@ -21,9 +21,11 @@ class Analyser:
     def __init__(self, wires: Wires, clock: Signal) -> None:
         self._pins, self._clock = [getattr(wires, name) for name in PINS], clock
         self.samples: list[tuple[int, ...]] = []
+        """The levels of `PINS`. Every fourth, from the first on, is at the beginning of a cycle."""
 
     async def process(self, ctx: SimulatorContext) -> None:
         """The simulator's process. At an edge, the pins still show the half cycle that has just ended."""
+        await ctx.posedge(self._clock)
         async for _, bus_clock, *lines in ctx.changed(self._clock).sample(*self._pins):
             before = self.samples[-1][1:] if self.samples else lines
             self.samples += [(bus_clock, *before), (bus_clock, *lines)]
