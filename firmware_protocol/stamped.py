@@ -69,11 +69,6 @@ class StampedDecoder:
         """Chips that sent nothing in the latest rows, though bridge and link lost nothing."""
         return {chip for chip, rows in self._streaks[Cause.SILENT].items() if rows >= PERSISTENT}
 
-    @property
-    def astray(self) -> set[int]:
-        """The former name of `out_of_step`."""
-        return self.out_of_step
-
     def restart(self, row: int) -> None:
         """Expect a new stream whose frame 0 is `row`. Chips that are refused stay so."""
         self._origin = row

@@ -4,7 +4,6 @@ import itertools
 import logging
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -17,12 +16,10 @@ from biosoc_host.captures.interface import Hints
 from biosoc_host.captures.notes import Note, Notes
 from biosoc_host.captures.recognition import dataport_bytes, format_of
 from biosoc_host.captures.source import CaptureFile
-from biosoc_host.errors import BiosocError, InputError, RecordingError
-from biosoc_host.files import new_file
+from biosoc_host.errors import InputError, RecordingError
+from biosoc_host.files import new_file, reason
 from biosoc_host.model import Block, Setup
 from biosoc_host.storage.losses import Losses
-from biosoc_host.storage.part import all_parts
-from biosoc_host.storage.recovery import refuse_if_live
 from biosoc_host.storage.writer import RecordingWriter
 from firmware_protocol import Decoder
 from firmware_protocol.dataport import MAX_CHIPS, PACKET_BYTES
@@ -45,10 +42,7 @@ class Capture(NamedTuple):
 
 def store(capture: Capture, path: Path, overwrite: bool) -> tuple[int, Losses]:
     """Make a recording of it, which gets its name only when it is whole. Returns its rows and losses."""
-    losses, replaced = Losses(), []
-    with suppress(BiosocError):
-        replaced = all_parts(path)
-    refuse_if_live(replaced)
+    losses = Losses()
     with new_file(path, overwrite) as temporary:
         try:
             with RecordingWriter(temporary, capture.setup, capture.start_time, capture.first_row) as writer:
@@ -59,8 +53,9 @@ def store(capture: Capture, path: Path, overwrite: bool) -> tuple[int, Losses]:
         except RecordingError as error:
             if not isinstance(error.__cause__, OSError):
                 raise
-            reason = (error.__cause__.strerror or "").lower()
-            raise RecordingError(f"cannot write {path}: {reason}; make room or use another disk") from error
+            raise RecordingError(
+                f"cannot write {path}: {reason(error.__cause__)}; make room or use another disk"
+            ) from error
     return writer.rows, losses
 
 

@@ -107,7 +107,7 @@ def _idle_until(data: bytes, starts: NDArray[np.int64]) -> NDArray[np.int64]:
 
 def unframe(pieces: Iterable[bytes], framing: Framing) -> Iterator[bytes]:
     """The packets of a stream, one after the other and as the chip means them."""
-    data, bit, walk = b"", 0, _Walk()
+    data, bit, walk, unused = b"", 0, _Walk(), 0
     for piece in itertools.chain(pieces, [None]):
         data += piece or b""
         if piece is not None and len(data) < 2 * _LOOKAHEAD_BYTES:
@@ -119,7 +119,17 @@ def unframe(pieces: Iterable[bytes], framing: Framing) -> Iterator[bytes]:
         whole = np.array([links[index] != _NONE for index in taken], bool)
         yield packets_at(data, headers.bits[taken], whole, framing.order)
         byte, bit = divmod(resume, 8)
+        if taken:
+            unused = 0 if links[taken[-1]] != _NONE else byte - int(headers.bits[taken[-1]]) // 8
+        else:
+            unused += byte
         data = data[byte:]
+    if (
+        unused > MAX_CHIPS * PACKET_BYTES
+    ):  # Zeros in their place let the decoder report bytes without packets.
+        yield from (
+            bytes(min(unused - done, _LOOKAHEAD_BYTES)) for done in range(0, unused, _LOOKAHEAD_BYTES)
+        )
 
 
 _NONE, _END = -1, -2

@@ -90,6 +90,14 @@ def test_an_undefined_level_is_a_gap(caplog):
     assert "1 packet had an irregular clock, an early framesync or an undefined level" in caplog.text
 
 
+def test_a_framesync_that_ceases_is_reported(caplog):
+    samples, packets = stream(100)
+    levels = pins(packets)
+    levels["fs"][4 * CYCLES * 190 :] = 0
+    assert np.array_equal(decoded(session(levels)), samples[:95])
+    assert "try --framesync none" in caplog.text
+
+
 def test_packets_are_found_after_a_long_idle_time(monkeypatch):
     monkeypatch.setattr(sampling, "WINDOW_CHANGES", 20_000)
     levels = pins(np.vstack([0 * PACKETS, 0 * PACKETS, PACKETS]))

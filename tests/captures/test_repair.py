@@ -101,6 +101,11 @@ def test_undoing_hides_no_lost_or_added_byte(said, kind, at, count):
     assert np.count_nonzero(found == MISSING) <= 100
 
 
+def test_the_rest_of_a_stream_whose_padding_ends_is_reported(cli):
+    data = padded(PACKETS, 4).tobytes() + np.random.default_rng(0).bytes(3000)
+    assert "the last 3" in cli("decode", "-", "r.h5", "--rate", "500", stdin=data).stderr
+
+
 def test_two_headers_that_chance_put_in_a_file_are_not_a_stream():
     data = np.random.default_rng(0).integers(0, 128, 9000).astype(np.uint8)
     data[1000:1004], data[3000:3004] = PACKETS[0, :4], PACKETS[2, :4]

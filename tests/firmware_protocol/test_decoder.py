@@ -244,3 +244,29 @@ def test_garbage_gives_no_rows():
         decoder = Decoder(range(16))
         assert decoder.feed(data) + decoder.flush() == []
         assert decoder.trailing_bytes == len(data)
+
+
+def test_the_memory_that_was_fed_can_be_reused_at_once():
+    samples, packets = stream((0, 1), 700)
+    data, buffer, decoder, blocks = packets.tobytes(), bytearray(7001), Decoder(), []
+    for at in range(0, len(data), 7001):
+        piece = data[at : at + 7001]
+        buffer[: len(piece)] = piece
+        blocks += decoder.feed(memoryview(buffer)[: len(piece)])
+        buffer[:] = bytes(7001)
+    assert np.array_equal(collect(blocks + decoder.flush(), (0, 1))[0], samples)
+
+
+@pytest.mark.parametrize("thorough", [False, True])
+def test_dense_damage_is_skipped_and_reported_unless_the_decoder_is_thorough(thorough):
+    samples, packets = stream((0,), 9000)
+    false_headers = (
+        (np.random.default_rng(0).integers(0, 1 << 20, 3000) | 0xFF9 << 20).astype(">u4").tobytes()
+    )
+    decoder = Decoder([0], thorough=thorough)
+    data = packets[:100].tobytes() + false_headers + packets[100:].tobytes()
+    found = collect(decoder.feed(data) + decoder.flush(), (0,))[0]
+    assert np.array_equal(found[found != MISSING], samples[found != MISSING])
+    assert (found[-1000:] != MISSING).all()
+    assert ("too damaged to search" in " ".join(decoder.diagnoses)) == (not thorough)
+    assert not thorough or np.count_nonzero(found == MISSING) <= 30

@@ -124,12 +124,16 @@ def _unframed(stretches: Iterable[list[Trace]], wiring: Wiring) -> Iterator[byte
 def _framed(stretches: Iterable[Sequence[Trace]], wiring: Wiring, sync: Framesync) -> Iterator[bytes]:
     """The packet after each framesync. One with a false or missed clock edge is passed on as damaged."""
     bits, times, undefined, starts = np.empty(0, np.uint8), np.empty(0), np.empty(0), np.empty(0, np.int64)
-    irregular = 0
+    irregular = unannounced = 0
     for traces in itertools.chain(stretches, [None]):
         if traces:
             clock, data, framesync = traces
             edges = clock.edges(wiring.rising)
-            seen = np.searchsorted(edges, framesync.edges(sync.rising), "right")
+            if len(announced := framesync.edges(sync.rising)):
+                unannounced = int(np.count_nonzero(data.toggles > announced[-1]))
+            else:
+                unannounced += len(data.toggles)
+            seen = np.searchsorted(edges, announced, "right")
             starts = np.union1d(starts, len(bits) + seen + sync.delay)
             bits, times = np.append(bits, np.repeat(*runs(edges, data))), np.append(times, edges)
             undefined = np.sort(np.concatenate([undefined, clock.undefined, data.undefined]))
@@ -150,6 +154,10 @@ def _framed(stretches: Iterable[Sequence[Trace]], wiring: Wiring, sync: Framesyn
         done = int(starts.min(initial=len(bits)))
         bits, times, starts = bits[done:], times[done:], starts - done
         undefined = undefined[undefined >= times[0]] if len(times) else undefined[:0]
+    if unannounced > PACKET_BITS:
+        log.warning(
+            "the data go on after the last framesync, and are not stored from there: try --framesync none"
+        )
     if irregular:
         log.warning(
             "%d packet%s an irregular clock, an early framesync or an undefined level, and became gaps: "

@@ -14,7 +14,7 @@ from firmware_protocol.link import FrameParser, encode_frame
 from firmware_protocol.messages import Kind, Status
 from firmware_protocol.profile import default_profile
 from firmware_protocol.stamped import StampedDecoder
-from tools.benchmarks.hostile import hostile_streams
+from tools.benchmarks.decoder.hostile import hostile_streams
 from tools.benchmarks.measuring import Result
 
 CHIPS = range(MAX_CHIPS)
