@@ -35,7 +35,7 @@ _STANDARD_INPUT = "-"
 @options.rate
 @click.option(
     "--gain",
-    type=options.INTEGER,
+    type=options.NUMBER,
     help=f"The gain of every channel. Default: {ASSUMED_GAIN}, marked as assumed.",
 )
 @click.option("--unsigned", is_flag=True, help="The chips sent unsigned data.")
@@ -67,7 +67,7 @@ def command(
     capture: Path,
     out: Path,
     rate: float | None,
-    gain: int | None,
+    gain: float | None,
     unsigned: bool,
     signed: bool,
     addresses: tuple[int, ...] | None,

@@ -23,8 +23,8 @@ def hostile_streams(size: int) -> Iterator[tuple[str, bytes]]:
         "headers with random counters",
         to_bytes(random.integers(0, 1 << 20, len(words), np.uint32) | MARKER << 20),
     )
-    yield "eleven streams in one", to_bytes(words // 11 & 0xFFFF | MARKER << 20)
-    yield "headers that count", to_bytes(words & 0xFFFF | MARKER << 20)
+    yield "eleven streams in one", to_bytes((words // 11 & 0xFFFF | MARKER << 20).astype(np.uint32))
+    yield "headers that count", to_bytes((words & 0xFFFF | MARKER << 20).astype(np.uint32))
     for chips in 1, 2, 3, MAX_CHIPS:
         for name, packets in _faulty_buses(chips, size // PACKET_BYTES // chips, random):
             yield f"{name}, {chips} chips", to_bytes(packets)
