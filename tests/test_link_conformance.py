@@ -33,6 +33,7 @@ class EmulatorHost(LinkHost):
         while not self.port.present():
             pass
         self.port.reopen()
+        self.forgive_loss()  # of the frames that waited in the FTDI chip for a flush
 
 
 class GatewareHost(LinkHost):
@@ -197,6 +198,7 @@ def test_an_unfinished_command_is_forgotten_after_the_gap(host):
 
 
 def test_the_ramp_gives_each_chips_packet_in_each_frame(host):
+    asked = host.port.clock()
     reply = start_ramp(host, chips=2, stream=200)
     assert (reply.kind, reply.body, reply.status.stream) == (0x84, b"", 200)
     host.listen_past(2)
@@ -205,7 +207,7 @@ def test_the_ramp_gives_each_chips_packet_in_each_frame(host):
     assert np.array_equal(records["counter"], records["stamp"])
     assert_is_ramp(records)
     last = host.heard[-1]
-    assert last.status.frame == pytest.approx((last.time - reply.time) * RAMP_RATE, abs=2)
+    assert (last.time - reply.time) * RAMP_RATE - 2 <= last.status.frame <= (last.time - asked) * RAMP_RATE
 
 
 def test_sync_restarts_the_counters_but_not_the_frames(host):

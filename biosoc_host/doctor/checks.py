@@ -6,11 +6,12 @@ import tempfile
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
+from functools import cached_property
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from biosoc_host.addresses import choose_address, open_port
-from biosoc_host.doctor.streams import try_bus, try_chips, try_ramp
+from biosoc_host.doctor.streams import ChipStreams, try_ramp
 from biosoc_host.driver.bank import BridgeBank
 from biosoc_host.driver.bridge import Bridge
 from biosoc_host.driver.chipset import Chipset
@@ -49,8 +50,8 @@ def examine(
             "link": lambda: try_ramp(examination.bridge),
             "chips": examination.find_chips,
             "registers": examination.check_registers,
-            "stream": lambda: try_chips(examination.bridge, examination.chipset, examination.unused),
-            "bus": lambda: try_bus(examination.bridge, examination.chipset, examination.unused),
+            "stream": lambda: examination.streams.try_recording(),
+            "bus": lambda: examination.streams.try_bus(),
             "disk": lambda: _try_disk(folder),
         }
         for name, check in checks.items():
@@ -131,6 +132,10 @@ class _Examination:
         self.chipset = Chipset(bank, self._profile, self._wanted or found)
         self.unused = Chipset(bank, self._profile, sorted(set(found) - set(self.chipset.chips)))
         return f"{len(found)} found, at address {format_indices(found)}", True
+
+    @cached_property
+    def streams(self) -> ChipStreams:
+        return ChipStreams(self.bridge, self.chipset, self.unused)
 
     def check_registers(self) -> tuple[str, bool]:
         if bad := check_registers(self.chipset, spare=["outputs"]):

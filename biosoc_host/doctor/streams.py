@@ -53,46 +53,62 @@ def try_ramp(bridge: Bridge) -> tuple[str, bool]:
     return f"the bridge's test pattern is exact at {speed}", True
 
 
-def try_chips(bridge: Bridge, chipset: Chipset, unused: Chipset) -> tuple[str, bool]:
-    """Stream from `chipset` as a recording would, with the `unused` chips powered down."""
-    chips = list(chipset.chips)
-    with _ecg_preset(bridge, chipset, unused) as period:
-        trial = run_trial(bridge, period, Source.CHIPS, chips, SECONDS)
-        if not trial.gaps:
-            return f"{trial.rows} rows at {format_rate(bridge.hello.main_clock / period)} with no gap", True
-        (chip, cause), _ = Counter((gap.chip, gap.cause) for gap in trial.gaps).most_common(1)[0]
-        lost = [gap for gap in trial.gaps if (gap.chip, gap.cause) == (chip, cause)]
-        remedy = _REMEDIES.get(cause, _DATAPORT_REMEDY)
-        # A short trial of the other edge proves nothing about a rare loss.
-        if sum(gap.length for gap in lost) > trial.rows / 10:
-            if not bridge.sets_bus_clock:
-                remedy += f"; {_NEWER_GATEWARE}"
-            elif (survey := BusSurvey(bridge, chipset.profile.wire.dataport, period, chips)).remedy:
-                remedy = f"{survey.remedy} ({survey})"
-    raise DeviceError(f"chip {chip} lost {_packets(lost)} of {trial.rows} ({cause}): {remedy}")
+class ChipStreams:
+    """Streams from `chipset` with the ecg preset, while the `unused` chips are powered down."""
 
+    def __init__(self, bridge: Bridge, chipset: Chipset, unused: Chipset) -> None:
+        self._bridge, self._chipset, self._unused = bridge, chipset, unused
+        self._chips = list(chipset.chips)
+        plan = Plan(chipset.profile, self._chips)
+        plan.add_preset("ecg")
+        self._preset = plan.finish(bridge.clocks)
 
-def try_bus(bridge: Bridge, chipset: Chipset, unused: Chipset) -> tuple[str, bool]:
-    """Try the bus clocks that higher rates need. One that fails is a warning, since `try_chips` has passed."""
-    if not bridge.sets_bus_clock:
-        return f"rising edge: works at {bridge.hello.bus_clock / 1e6:.4g} MHz; {_NEWER_GATEWARE}", True
-    with _ecg_preset(bridge, chipset, unused) as period:
-        survey = BusSurvey(bridge, chipset.profile.wire.dataport, period, list(chipset.chips))
-    if survey.sound:
-        return str(survey), True
-    return f"{survey}: {survey.remedy or _DATAPORT_REMEDY}", False
+    def try_recording(self) -> tuple[str, bool]:
+        """Stream at the bus clock and on the edge that a recording would use."""
+        bridge = self._bridge
+        with self._configured() as period:
+            trial = run_trial(bridge, period, Source.CHIPS, self._chips, SECONDS)
+            if not trial.gaps:
+                return (
+                    f"{trial.rows} rows at {format_rate(bridge.hello.main_clock / period)} with no gap",
+                    True,
+                )
+            (chip, cause), _ = Counter((gap.chip, gap.cause) for gap in trial.gaps).most_common(1)[0]
+            lost = [gap for gap in trial.gaps if (gap.chip, gap.cause) == (chip, cause)]
+            remedy = _REMEDIES.get(cause, _DATAPORT_REMEDY)
+            # A short trial of the other edge proves nothing about a rare loss.
+            if sum(gap.length for gap in lost) > trial.rows / 10:
+                if not bridge.sets_bus_clock:
+                    remedy += f"; {_NEWER_GATEWARE}"
+                elif (survey := self._survey(period)).remedy:
+                    remedy = f"{survey.remedy} ({survey})"
+        raise DeviceError(f"chip {chip} lost {_packets(lost)} of {trial.rows} ({cause}): {remedy}")
 
+    def try_bus(self) -> tuple[str, bool]:
+        """Try the bus clocks that higher rates need. One that fails is a warning, since low rates work."""
+        if not self._bridge.sets_bus_clock:
+            return (
+                f"rising edge: works at {self._bridge.hello.bus_clock / 1e6:.4g} MHz; {_NEWER_GATEWARE}",
+                True,
+            )
+        with self._configured() as period:
+            survey = self._survey(period)
+        if survey.sound:
+            return str(survey), True
+        return f"{survey}: {survey.remedy or _DATAPORT_REMEDY}", False
 
-@contextmanager
-def _ecg_preset(bridge: Bridge, chipset: Chipset, unused: Chipset) -> Iterator[int]:
-    """Applies the preset and gives its period. Afterwards all chips have their own settings again."""
-    plan = Plan(chipset.profile, list(chipset.chips))
-    plan.add_preset("ecg")
-    with chipset.preserved(), unused.preserved():
-        if unused.chips:  # They would take their share of the bus, at whatever rate they were left.
-            unused.select().set(power_down=True)
-        chipset.apply(plan.finish(bridge.clocks))
-        yield chipset.profile.period(chipset.snapshot()[min(chipset.chips)])
+    def _survey(self, period: int) -> BusSurvey:
+        return BusSurvey(self._bridge, self._chipset.profile.wire.dataport, period, self._chips)
+
+    @contextmanager
+    def _configured(self) -> Iterator[int]:
+        """Applies the preset and gives its period. Afterwards all chips have their own settings again."""
+        chipset, unused = self._chipset, self._unused
+        with chipset.preserved(), unused.preserved():
+            if unused.chips:  # They would take their share of the bus, at whatever rate they were left.
+                unused.select().set(power_down=True)
+            chipset.apply(self._preset)
+            yield chipset.profile.period(chipset.snapshot()[self._chips[0]])
 
 
 def _packets(gaps: Sequence[Gap]) -> str:

@@ -81,6 +81,10 @@ class LinkHost:
     def _bodies(self, kind):
         return b"".join(frame.body for frame in self.heard if frame.kind == kind)
 
+    def forgive_loss(self):
+        """The next frame may have any sequence number."""
+        self._next_frame = None
+
     def listen(self, seconds):
         end = self.port.clock() + seconds
         self.listen_until(lambda: self.port.clock() >= end)
@@ -102,7 +106,7 @@ class LinkHost:
     def _take(self, frame):
         status, body = Status.split(frame.payload)
         heard = Heard(frame.kind, status, bytes(body), self.port.clock())
-        assert frame.sequence == self._next_frame
+        assert self._next_frame in (frame.sequence, None)
         self._next_frame = (frame.sequence + 1) % 2**16
         if frame.kind ^ messages.REPLY in (Kind.START, Kind.STREAM):
             self.heard.clear()

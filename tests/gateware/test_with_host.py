@@ -89,5 +89,5 @@ def test_an_overflow_is_a_gap_of_exactly_the_packets_that_were_dropped(session):
     assert np.array_equal(reported, missing)
     assert sorted(session.gaps["chip"]) == list(CHIPS)
     assert session.gaps["length"].sum() == session.dropped
-    # The stall outlasts the FIFO, which holds five frames, by four.
-    assert all(3 <= length <= 5 for length in session.gaps["length"])
+    # The stall outlasts the FIFO, which holds five frames, by four. One more may be waiting for the flush.
+    assert all(3 <= length <= 6 for length in session.gaps["length"])

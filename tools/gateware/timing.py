@@ -7,6 +7,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator
+from fractions import Fraction
 from importlib.resources import files
 from pathlib import Path
 from typing import NamedTuple
@@ -72,7 +73,7 @@ class RoutedDesign:
     def clock_checks(self) -> Iterator[Check]:
         """nextpnr names a clock after any net on it, so each is known by its constraint. One with none fails."""
         parameters, reported = self._board.parameters, self._report["fmax"].values()
-        clocks = {
+        clocks: dict[str, float | Fraction] = {
             "USB side": USB_CLOCK,
             "bus clock": parameters.bus_clock,
             "main clock": parameters.main_clock,
