@@ -1,4 +1,7 @@
-"""The choice of the dataport's clock. A slower clock tolerates longer wires, and radiates less."""
+"""The choice of the dataport's clock. A slower clock tolerates longer wires, and radiates less.
+
+ASSUMED: the chips work at any bus clock up to the published limit.
+"""
 
 import math
 from typing import NamedTuple
