@@ -175,8 +175,8 @@ def _clipping_warning(progress: Progress) -> str:
         listed.append(f"and for less time {', '.join(others)}")
     return (
         f"warning: the signal clipped, and is lost there, on {', '.join(listed)}.\n"
-        "  Check these electrodes with `biosoc contact`. Against an offset, use --dc-suppression auto; "
-        "against a large signal, a lower --gain."
+        "  Check these electrodes with `biosoc contact`. Against a large signal, use a lower --gain. "
+        "Against an offset, leave --dc-suppression at auto, or fit the external high-pass."
     )
 
 

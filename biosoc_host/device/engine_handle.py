@@ -10,8 +10,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 from biosoc_host.device.log_relay import LogRelay
 from biosoc_host.engine.loop import Engine
 from biosoc_host.engine.messages import Command, LogEntry, News, Outcome
-from biosoc_host.engine.recording_task import STOPPED
 from biosoc_host.errors import DeviceError
+from biosoc_host.storage.layout import STOPPED
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -18,13 +18,14 @@ from biosoc_host.engine.acquisition import Acquisition
 from biosoc_host.engine.chips import ChipControl
 from biosoc_host.engine.listen_source import ListenSource
 from biosoc_host.engine.messages import BridgeFacts, Command, Outcome, PortFacts, Post, StreamPlan
-from biosoc_host.engine.recording_task import STOPPED, RecordingTask
+from biosoc_host.engine.recording_task import RecordingTask
 from biosoc_host.engine.request import RecordingRequest
 from biosoc_host.engine.source import Source
 from biosoc_host.engine.states import Input, StateMachine
 from biosoc_host.engine.writer_thread import WriterThread
 from biosoc_host.errors import DeviceError
 from biosoc_host.model import Event, Setup
+from biosoc_host.storage.layout import STOPPED
 from biosoc_host.transport.port import Port
 from firmware_protocol.profile import Profile
 

@@ -12,11 +12,11 @@ from biosoc_host.engine.source import UNPLUGGED, Source
 from biosoc_host.engine.states import State
 from biosoc_host.engine.writer_thread import Beginning, WriterThread
 from biosoc_host.model import Block, Setup
+from biosoc_host.storage.layout import DURATION_REACHED
 from firmware_protocol.blocks import Gap
 
 log = logging.getLogger(__name__)
 
-STOPPED, DURATION_REACHED = "stopped", "duration reached"
 SILENT = "device silent"
 LATE_COMMIT_SECONDS = 2.0
 _LAST_ROWS_SECONDS = 5.0

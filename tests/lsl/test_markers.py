@@ -35,7 +35,8 @@ def test_markers_land_by_their_stamps_and_survive_a_restart_of_the_sender(tmp_pa
             for number, moment in enumerate(moments):
                 sender.push_sample([f"cue\n{number}"], started + moment)
             seen = []
-            until(lambda: seen.extend(block.events if (block := blocks.get(1)) else ()) or len(seen) == 200)
+            while len(seen) < 200:
+                seen += blocks.get(60).events
             del sender
             sender = outlet("it's PsychoPy", "int32")
             assert sender.wait_for_consumers(60)
