@@ -96,6 +96,10 @@ class Bridge:
         """Ask for the bridge's present state."""
         return self.request(Kind.STATUS).status
 
+    def answers(self, seconds: float) -> bool:
+        """Whether it replies within `seconds` to one command."""
+        return self._try_request(Kind.STATUS, b"", seconds) is not None
+
     def start(
         self, period: int, source: Source = Source.CHIPS, chips: int = 0, sampling: Sampling | None = None
     ) -> Arrival:

@@ -17,7 +17,7 @@ from biosoc_host.driver.transitions import transition
 from biosoc_host.driver.triggers import TriggerSettings
 from biosoc_host.engine.events import Triggers
 from biosoc_host.engine.offsets import OffsetControl, Place
-from biosoc_host.engine.source import RETRY_SECONDS, SILENCE_SECONDS, UNPLUGGED, Source
+from biosoc_host.engine.source import LONGEST_READ, RETRY_SECONDS, SILENCE_SECONDS, UNPLUGGED, Source
 from biosoc_host.engine.states import State, StateMachine
 from biosoc_host.engine.timeline import settling_rows
 from biosoc_host.errors import DeviceError
@@ -133,16 +133,19 @@ class LinkSource(Source):
             self._decode(arrivals)
         elif self._is_silent(self._bridge.read_up_to) and self._bridge.read_up_to >= self._retry_at:
             # A bridge that was reset by itself stays on the bus, but has forgotten the stream.
-            self._paused, self._retry_at = True, self.port.clock() + SILENCE_SECONDS
+            self._paused |= self._bridge.answers(LONGEST_READ)
+            self._count_wait(self.now())
+            self._retry_at = self.port.clock() + SILENCE_SECONDS
 
     def _maintain(self) -> None:
         """Send the commands that are due. Those that get no answer are sent again later."""
+        if self.machine.state is State.SILENT and not self._paused:
+            return  # Each would keep the loop from its own commands for seconds.
         try:
             self._verify_registers()
-            if self._paused:
-                self._paused = False
-                if not self._kept_counting():
-                    self._resume()
+            if self._paused and not self._kept_counting():
+                self._resume()
+            self._paused = False
             if self._latency != self._wanted_latency:
                 self._bridge.set_flush(self._wanted_latency)
                 self._latency = self._wanted_latency
@@ -155,6 +158,7 @@ class LinkSource(Source):
         except NoReplyError:
             self._count_wait(self.now(), _LONGEST_COMMAND)
             self._retry_at = self.port.clock() + RETRY_SECONDS
+            self._paused &= self.machine.state is not State.SILENT  # The next answer raises the doubt again.
 
     def _write_dac_codes(self, codes: dict[Place, int]) -> None:
         """Removes the codes that it writes. Those of a chip that is in doubt wait until it is back."""

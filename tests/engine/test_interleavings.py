@@ -61,13 +61,14 @@ class Interleavings(RuleBasedStateMachine):
         self.device = biosoc.connect(self.port, timeout=0.05, retries=1, reconnect=1e6)
         self.device.configure("ecg", dc_suppression="off", gain=160)
         self.blocks = self.device.stream()
-        self.row = 0
+        self.row, self.gains = 0, {}
         self.read(0.05)
 
     @rule(chip=st.integers(0, 1), channel=st.integers(0, 2), gain=st.sampled_from([20, 80, 160, 320]))
     def write(self, chip, channel, gain):
         with suppress(biosoc.DeviceError):
             self.device.chips[chip].channels[channel].gain = gain
+            self.gains[chip, channel] = gain
 
     @rule(after=moments, every_chip=st.booleans())
     def reset(self, after, every_chip):
@@ -100,6 +101,7 @@ class Interleavings(RuleBasedStateMachine):
             self.port.faults = []
             self.read(3)
             assert not np.isnan(self.read(0.1)).any(), "the stream must recover"
+            assert self.device.get("gain", list(self.gains)) == self.gains, "only writes that succeeded count"
 
 
 Interleavings.TestCase.settings = settings(

@@ -1,39 +1,58 @@
-"""Recording in real time, with the emulator on the same machine: no loss, and flat memory."""
+"""Recording in real time, with the emulator on the same machine: no loss, flat memory, and little CPU."""
 
 import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+import psutil
+
 import biosoc_host as biosoc
+from biosoc_host.emulator.options import Options
+from biosoc_host.emulator.port import EmulatorPort
 from firmware_protocol.dataport import ramp
+from firmware_protocol.profile import default_profile
 from tools.benchmarks.measuring import Result, tree_memory
 
+_FAST_BUS = ",bus=300e6,fifo=16000000"
+"""No real link carries 16 chips at 50 kHz, so that case measures the host alone."""
 CASES = {
-    "3 chips at 50 kHz": (3, 50_000, ""),
-    "16 chips at 8 kHz": (16, 8000, ""),
-    "16 chips at 50 kHz": (16, 50_000, ",bus=300e6,fifo=16000000"),
+    "1 chip at 500 Hz": (1, 500, "", 0.06),
+    "3 chips at 50 kHz": (3, 50_000, "", 0.35),
+    "16 chips at 8 kHz": (16, 8000, "", None),
+    "16 chips at 50 kHz": (16, 50_000, _FAST_BUS, None),
 }
+"""Chips, rate, further keys of the emulator, and the share of a core that is allowed."""
+_WARM_UP_SECONDS = 3.0
 _MOST_MEMORY = 400e6
 _ROWS_AT_ONCE = 50_000
 
 
-def _record(path: Path, device: str, rate: int, seconds: float) -> list[int]:
-    """The memory of all its processes, four times a second."""
+def _record(path: Path, device: str, rate: int, seconds: float) -> tuple[list[int], float]:
+    """The memory of all its processes four times a second, and their share of a core once they record."""
     arguments = ["record", str(path), "-d", device, "--rate", str(rate), "--duration", str(seconds)]
-    memory = []
+    memory, work = [], []
     with subprocess.Popen(
         [sys.executable, "-m", "biosoc_host", *arguments], stdout=subprocess.DEVNULL
     ) as process:
+        parent = psutil.Process(process.pid)
         while process.poll() is None:
             memory.append(tree_memory(process.pid))
+            if path.exists():
+                with suppress(psutil.NoSuchProcess):
+                    times = [each.cpu_times() for each in (parent, *parent.children(recursive=True))]
+                    work.append((time.monotonic(), sum(each.user + each.system for each in times)))
             time.sleep(0.25)
+    steady = [point for point in work if _WARM_UP_SECONDS < point[0] - work[0][0] < seconds - 1]
     if process.returncode:
         raise RuntimeError(f"biosoc record ended with status {process.returncode}")
-    return memory
+    return memory, (steady[-1][1] - steady[0][1]) / (steady[-1][0] - steady[0][0])
 
 
 def _wrong_cells(path: Path, chips: int, rows: int) -> int:
@@ -46,13 +65,59 @@ def _wrong_cells(path: Path, chips: int, rows: int) -> int:
     return wrong
 
 
+def _beside_a_spinning_thread(seconds: float) -> Result:
+    done = threading.Event()
+
+    def spin() -> None:
+        while not done.is_set():
+            pass
+
+    with tempfile.TemporaryDirectory() as folder:
+        with biosoc.connect(f"emu:chips=16,signal=ramp{_FAST_BUS}") as device:
+            device.configure("ecg", rate=50_000)
+            threading.Thread(target=spin).start()
+            try:
+                device.record(path := Path(folder, "run.h5"), seconds)
+            finally:
+                done.set()
+        wrong = _wrong_cells(path, 16, round(seconds * 50_000))
+    name = f"16 chips at 50 kHz for {seconds:g} s, beside a spinning thread"
+    return Result(name, f"{wrong} samples lost or wrong", "0", wrong == 0)
+
+
+def _markers(seconds: float) -> Result:
+    """The emulator knows when its stream began. Its engine is a thread here, so that we can ask."""
+    port, errors = EmulatorPort(Options.parse("emu:signal=ramp,drift=100"), default_profile()), []
+    with tempfile.TemporaryDirectory() as folder, biosoc.connect(port) as device:
+        device.configure("ecg", rate=1000)
+        with device.start_recording(Path(folder, "run.h5")) as recorder:
+            for pause in np.random.default_rng(0).uniform(0, 0.05, 10**4):
+                if recorder.wait(pause).seconds > min(seconds, 60):
+                    break
+                now = device.clock()
+                true_row = (now - port.emulator.bridge.started) * 1000.1 + 1.5
+                errors.append(abs(device.mark("now", now).row - true_row))
+    name = f"{len(errors)} markers at 1 kHz, with a crystal 100 ppm fast"
+    figure = f"{np.median(errors):.2f} rows off in the median, {max(errors):.2f} at worst"
+    return Result(name, figure, "within 1 row", max(errors) <= 1)
+
+
 def measure(seconds: float) -> Iterator[Result]:
-    for name, (chips, rate, keys) in CASES.items():
+    seconds = max(seconds, 10)
+    yield _beside_a_spinning_thread(seconds)
+    yield _markers(seconds)
+    for name, (chips, rate, keys, allowed) in CASES.items():
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "run.h5")
-            memory = _record(path, f"emu:chips={chips},signal=ramp{keys}", rate, seconds)
+            memory, share = _record(path, f"emu:chips={chips},signal=ramp{keys}", rate, seconds)
             wrong = _wrong_cells(path, chips, round(seconds * rate))
         yield Result(f"{name} for {seconds:g} s", f"{wrong} samples lost or wrong", "0", wrong == 0)
+        yield Result(
+            f"{name}, all processes with the emulator",
+            f"{share:.1%} of a core",
+            f"{allowed:.0%} or less" if allowed else "none",
+            share <= (allowed or share),
+        )
         tenth = max(len(memory) // 10, 1)
         early, late = (
             statistics.median(memory[tenth // 2 : tenth * 3 // 2 + 1]),
