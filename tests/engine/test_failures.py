@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from pathlib import Path
 
 import pytest
 
@@ -135,3 +136,10 @@ def test_every_state_can_be_reached_and_leads_to_the_end():
     assert all(State.ENDED in reachable(state) for state in State)
     with pytest.raises(RuntimeError, match="DATA cannot happen while the engine is idle"):
         StateMachine().handle(Input.DATA)
+
+
+def test_the_manual_shows_the_table_of_states():
+    [page] = (Path(__file__).parents[2] / "docs").rglob("architecture.md")
+    for state, row in TRANSITIONS.items():
+        cells = [state, *(row.get(happened) for happened in Input)]
+        assert "".join(f"| {cell} " if cell else "| " for cell in cells) + "|" in page.read_text("utf-8")
