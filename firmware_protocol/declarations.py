@@ -1,4 +1,4 @@
-"""The table of one field in a profile, from TOML to a checked `Field`. docs/profiles.md describes the keys."""
+"""The table of one field in a profile, from TOML to a checked `Field`. docs/guides/profiles.md describes the keys."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""The streaming decoder for bare dataport bytes. docs/captures.md says what it can and cannot tell."""
+"""The streaming decoder for bare dataport bytes. docs/guides/captures.md says what it can and cannot tell."""
 
 from collections.abc import Iterable
 

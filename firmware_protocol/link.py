@@ -1,4 +1,4 @@
-"""Frames of the bridge link, the same in both directions. docs/link-protocol.md is the specification."""
+"""Frames of the bridge link, the same in both directions. docs/reference/link-protocol.md is the specification."""
 
 import struct
 import zlib

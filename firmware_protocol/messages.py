@@ -1,4 +1,4 @@
-"""What the frames of the bridge link carry. docs/link-protocol.md is the specification.
+"""What the frames of the bridge link carry. docs/reference/link-protocol.md is the specification.
 
 The host sends one command at a time. Every frame from the bridge begins with a `Status`, and a reply has
 its command's kind with `REPLY` set. All numbers are unsigned and big-endian.

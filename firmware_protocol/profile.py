@@ -32,7 +32,7 @@ _LOWEST_BANDWIDTH = 20
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """A chip's register map and analog constants, as docs/profiles.md describes them."""
+    """A chip's register map and analog constants, as docs/guides/profiles.md describes them."""
 
     name: str
     text: str

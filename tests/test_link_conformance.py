@@ -1,4 +1,4 @@
-"""docs/link-protocol.md, required alike of its two implementations: the emulator and the gateware."""
+"""docs/reference/link-protocol.md, required alike of its two implementations: the emulator and the gateware."""
 
 import random
 import struct

@@ -51,7 +51,7 @@ def emulator_keys() -> str:
         )
         rows.append(f"| `{key.name}` | {key.metadata['meaning']} | {shown} |")
     introduction = (
-        "# Emulator keys\n\nWrite them as `emu:key=value,key=value`. See [the emulator](emulator.md)."
+        "# Emulator keys\n\nWrite them as `emu:key=value,...`. See [the emulator](../guides/emulator.md)."
     )
     return "\n".join((introduction, "", "| Key | Meaning | Default |", "|---|---|---|", *rows, ""))
 
@@ -62,7 +62,7 @@ def pages() -> dict[Path, str]:
         "emulator-keys.md": emulator_keys(),
         "register-map.md": reference.markdown(default_profile()),
     }
-    return {DOCS / name: _NOTICE + text.rstrip() + "\n" for name, text in texts.items()}
+    return {DOCS / "reference" / name: _NOTICE + text.rstrip() + "\n" for name, text in texts.items()}
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from PIL import Image  # it comes with matplotlib
 
 from tools.daemons import run_chromium, run_daemon, until
 
-PICTURE = Path(__file__).parents[1] / "docs" / "live-page.png"
+PICTURE = Path(__file__).parents[1] / "docs" / "images/live-page.png"
 _COLOURS = 128
 """A palette makes the file a third of the size."""
 

@@ -1,6 +1,6 @@
 """The file beside a raw capture: lines of JSON that only ever grow, so that a killed run leaves it usable.
 
-The first line has the settings. Each further one is a `Note`. docs/captures.md describes them.
+The first line has the settings. Each further one is a `Note`. docs/guides/captures.md describes them.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""Configuration files. docs/configuration.md describes them."""
+"""Configuration files. docs/guides/configuration.md describes them."""
 
 import datetime
 import json

@@ -21,7 +21,7 @@ from firmware_protocol.text import context, parse_toml, shown, suggest
 INVERTED = "not_"
 """Before the name of an on-off setting: a 1 in the map's field switches it off."""
 
-_HEADING = "# A chip profile, made from a register map. docs/profiles.md explains every key.\n\n"
+_HEADING = "# A chip profile, made from a register map. docs/guides/profiles.md explains every key.\n\n"
 _BORROWED = "\n# The register map says nothing of the rest, so it is the built-in profile's. Check it.\n\n"
 _PLAIN_CODES = ("outputs", "cmrr_trim")
 _USUAL_WORDS = {

@@ -1,4 +1,4 @@
-"""Recording format 1: its objects, and an empty file. docs/format.md describes it."""
+"""Recording format 1: its objects, and an empty file. docs/reference/format.md describes it."""
 
 import io
 import json

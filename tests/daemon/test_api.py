@@ -18,7 +18,7 @@ from biosoc_host.errors import InputError
 from tests.daemon.talking import ask, open_websocket, ramp, read_ramp
 from tools.daemons import until
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "api.md").read_text(encoding="utf-8")
+MANUAL = (Path(__file__).parents[2] / "docs" / "reference/api.md").read_text(encoding="utf-8")
 
 
 def test_ctl_starts_marks_and_stops_a_recording(daemon, cli, monkeypatch):

@@ -36,9 +36,9 @@ def record_with_everything(path, profile):
 
 
 def plain_volts(paths):
-    """By the function that docs/format.md gives to plain readers."""
+    """By the function that docs/reference/format.md gives to plain readers."""
     names = {}
-    exec(python_of((ROOT / "docs" / "format.md").read_text("utf-8")), names)
+    exec(python_of((ROOT / "docs" / "reference/format.md").read_text("utf-8")), names)
     return np.concatenate([names["read_volts"](path) for path in paths])
 
 

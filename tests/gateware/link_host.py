@@ -1,4 +1,4 @@
-"""A host written from docs/link-protocol.md. It holds every frame that it sees to the rules there."""
+"""A host written from docs/reference/link-protocol.md. It holds every frame that it sees to the rules there."""
 
 import struct
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The bytes, layouts and pins in docs/link-protocol.md and docs/gateware.md are those of the code."""
+"""The bytes, layouts and pins in the pages on the link protocol and the gateware are those of the code."""
 
 import re
 import struct
@@ -29,7 +29,7 @@ from tools.gateware import boards
 from tools.gateware.ecp5 import SIGNALS
 
 DOCS = Path(__file__).parents[2] / "docs"
-SPECIFICATION = (DOCS / "link-protocol.md").read_text("utf-8")
+SPECIFICATION = (DOCS / "reference/link-protocol.md").read_text("utf-8")
 EXAMPLES = [
     bytes.fromhex("".join(re.findall(r"^\w\w(?: \w\w)*", block, re.MULTILINE)))
     for block in re.findall(r"```text\n(B5 0C.*?)```", SPECIFICATION, re.DOTALL)
@@ -121,7 +121,7 @@ def test_the_kinds_and_limits_are_listed():
 
 
 def test_the_pin_table_is_the_boards():
-    manual = (DOCS / "gateware.md").read_text("utf-8")
+    manual = (DOCS / "internals/gateware.md").read_text("utf-8")
     directions = {"in": "i", "out": "o", "both": "io"}
     rows = re.findall(r"^\| `(\w+)` \| J(\d+): ([\d ]+) \| ([\d+\- ]+) \| (\w+) \|", manual, re.MULTILINE)
     assert {row[0]: (f"J_{row[1]}", row[2]) for row in rows} == boards.load("ecp5_5g_evn").pins
@@ -130,7 +130,7 @@ def test_the_pin_table_is_the_boards():
 
 
 def test_the_examples_of_the_wire_are_accepted_and_the_built_in_one_is_built_in():
-    blocks = re.findall(r"```toml\n(.*?)```", (DOCS / "wire.md").read_text("utf-8"), re.DOTALL)
+    blocks = re.findall(r"```toml\n(.*?)```", (DOCS / "reference/wire.md").read_text("utf-8"), re.DOTALL)
     spi, built_in, slow = (parse_wire(tomllib.loads(block)["wire"]) for block in blocks)
     assert spi.configport.mode == (1, 0, messages.Select.LOW, 1)
     assert built_in == parse_wire()

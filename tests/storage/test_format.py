@@ -1,4 +1,4 @@
-"""Format 1 as docs/format.md has it, seen only through plain HDF5."""
+"""Format 1 as docs/reference/format.md has it, seen only through plain HDF5."""
 
 import shutil
 import subprocess

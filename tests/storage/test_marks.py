@@ -44,7 +44,7 @@ def stepping_blocks():
 
 
 def recipe():
-    text = (Path(__file__).parents[2] / "docs/format.md").read_text(encoding="utf-8")
+    text = (Path(__file__).parents[2] / "docs/reference/format.md").read_text(encoding="utf-8")
     exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], names := {})
     return names["read_volts"]
 

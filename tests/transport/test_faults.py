@@ -44,7 +44,9 @@ def test_a_fault_in_the_reader_process_is_the_same_sentence(cli):
 
 
 def test_the_hardware_page_lists_every_fault():
-    page = (Path(__file__).parents[2] / "docs/hardware.md").read_text("utf-8").split("| `usb_fault`")[1]
+    page = (
+        (Path(__file__).parents[2] / "docs/guides/hardware.md").read_text("utf-8").split("| `usb_fault`")[1]
+    )
     assert re.findall(r"`(\w+)`", page) == list(FAULTS)
 
 

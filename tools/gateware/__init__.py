@@ -1,1 +1,1 @@
-"""The reference FPGA bridge. docs/gateware.md is its manual and docs/link-protocol.md its specification."""
+"""The reference FPGA bridge. See docs/internals/gateware.md and docs/reference/link-protocol.md."""
