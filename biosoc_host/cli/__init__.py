@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from biosoc_host.cli.console import broken_pipes
 from biosoc_host.cli.conventions import with_conventions
 from biosoc_host.version import __version__
 
@@ -32,6 +33,14 @@ COMMANDS = {
 
 
 class _Commands(click.Group):
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        # On Windows, click would replace a word such as Fp* or %PATH%, quoted or not, by files or a variable.
+        return super().main(*args, **{"windows_expand_args": False, **kwargs})
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with broken_pipes():  # --help and --version print here.
+            return super().parse_args(ctx, args)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
@@ -58,5 +67,5 @@ def main() -> None:
 
     Try it without hardware: biosoc record demo.h5 -d emu --duration 10s
 
-    Research software, and no medical device. Connect a person only through proper isolation.
+    Research software, not a medical device. Connect a person only through proper isolation.
     """

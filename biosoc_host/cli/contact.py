@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from biosoc_host.cli import connecting, options
+from biosoc_host.cli.console import takes_escapes
 from biosoc_host.cli.messages import on_signals, say
 from biosoc_host.driver.configuration import Configuration
 from biosoc_host.dsp.quality import LASTING_WINDOWS, Contact, QualityMonitor
@@ -49,7 +50,7 @@ def command(
     figures are printed at the end. The chip cannot measure impedance. Bad contacts do not change the exit
     status.
     """
-    live = sys.stdout.isatty() and not as_json
+    live = takes_escapes(sys.stdout) and not as_json
     if duration is not None and duration < 1:
         raise InputError(f"--duration {duration:g}s is too short to judge a contact: give at least 1s")
     configuration, interrupted = Configuration.load(config), threading.Event()

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 import click
 
+from biosoc_host.cli.console import broken_pipes, prepare_streams, takes_escapes
 from biosoc_host.cli.conventions import with_flags
 from biosoc_host.errors import BiosocError, InputError
 from firmware_protocol.text import printable
@@ -19,7 +20,7 @@ CLEAR_LINE = "\r\x1b[K"
 def say(message: str) -> None:
     """Print a message on standard error, in place of any progress line."""
     lines = "\n".join(printable(line) for line in with_flags(message).split("\n"))
-    click.echo(CLEAR_LINE * sys.stderr.isatty() + lines, err=True)
+    click.echo(CLEAR_LINE * takes_escapes(sys.stderr) + lines, err=True)
 
 
 class _Handler(logging.Handler):
@@ -58,11 +59,9 @@ def reporting() -> Iterator[None]:
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
-    for stream in (sys.stdout, sys.stderr):
-        if reconfigure := getattr(stream, "reconfigure", None):
-            reconfigure(errors="backslashreplace")
+    prepare_streams()
     try:
-        with on_signals(_interrupt):
+        with on_signals(_interrupt), broken_pipes():
             yield
     except BiosocError as error:
         say(f"error: {error}")

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
+from biosoc_host.cli.console import takes_escapes
 from biosoc_host.cli.messages import CLEAR_LINE
 from firmware_protocol.text import printable
 
@@ -16,11 +17,11 @@ _BAR_WIDTH = 24
 @contextmanager
 def status_line() -> Iterator[Callable[[str], None]]:
     """Yields a function that rewrites one line."""
-    on_terminal, due = sys.stderr.isatty(), 0.0
+    on_terminal, due = takes_escapes(sys.stderr), 0.0
 
     def write(text: str) -> None:
         if on_terminal:
-            with suppress(OSError):
+            with suppress(OSError):  # A terminal that went away must not end a recording.
                 sys.stderr.write(CLEAR_LINE + printable(text)[: shutil.get_terminal_size().columns - 1])
                 sys.stderr.flush()
 

@@ -1,5 +1,4 @@
 import os
-import pty
 import subprocess
 import sys
 from contextlib import suppress
@@ -106,6 +105,7 @@ def test_only_force_overwrites_and_not_before_there_is_something_to_record(cli, 
 
 
 def test_a_terminal_shows_progress_with_gaps_and_their_cause(tmp_path):
+    pty = pytest.importorskip("pty", reason="needs a POSIX terminal")
     ours, theirs = pty.openpty()
     command = [sys.executable, "-m", "biosoc_host", "record", "r.h5", "--duration", "2"]
     device = ["-d", "emu:signal=ramp,chips=2,dropout=0.3,outage=5"]
