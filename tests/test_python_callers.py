@@ -47,3 +47,24 @@ def test_an_existing_file_is_refused_with_the_argument_that_allows_it():
     Path("r.h5").touch()
     with biosoc.connect(FREE) as device, pytest.raises(biosoc.InputError, match="overwrite=True"):
         device.record("r.h5", 0.1)
+
+
+def test_a_report_goes_into_the_home_folder(home):
+    with biosoc.connect(FREE) as device:
+        biosoc.characterize(device, "~/report", only="registers")
+    assert list((home / "report").iterdir())
+
+
+def test_the_home_folder_is_found_in_a_configuration(cli, home):
+    (home / "s.csv").write_text(TABLE)
+    Path("c.toml").write_text(f'profile = "~/p.toml"\ndevice = "{FREE},signal=~/s.csv"')
+    cli("record", home / "r.h5", "--config", Path("c.toml").absolute(), "--duration", 0.1)
+    assert (home / "r.h5").exists()
+
+
+def test_a_missing_device_is_asked_for_by_its_argument(monkeypatch):
+    monkeypatch.delenv("BIOSOC_DEVICE", raising=False)
+    monkeypatch.setattr("biosoc_host.addresses._attached", lambda: "")
+    with pytest.raises(biosoc.InputError, match="device=") as caught:
+        biosoc.connect()
+    assert " -" not in str(caught.value)

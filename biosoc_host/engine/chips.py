@@ -18,14 +18,16 @@ from biosoc_host.engine.offsets import (
     is_test_pattern,
 )
 from biosoc_host.engine.settling import Settling
+from biosoc_host.engine.source import SILENCE_SECONDS
 from biosoc_host.engine.states import State, StateMachine
 from biosoc_host.engine.timeline import powered_channels
 from biosoc_host.engine.watching import Watch
 from biosoc_host.errors import DeviceError, InputError
 from biosoc_host.model import Block, Setup
 from biosoc_host.transport.port import Port
+from firmware_protocol.blocks import MISSING
 from firmware_protocol.profile import Profile
-from firmware_protocol.quantities import format_indices
+from firmware_protocol.quantities import format_duration, format_indices
 from firmware_protocol.rates import Clocks, check_period, format_rate
 
 log = logging.getLogger(__name__)
@@ -126,12 +128,6 @@ class ChipControl:
         The result has the intended registers. Those read back could come from a chip that was just reset.
         """
 
-        def blocks(source: LinkSource) -> Iterator[Block]:
-            while True:
-                check_cancelled()
-                yield from source.read(_SETTLING_LATENCY)
-                source.events, source.points, source.packets = [], [], None
-
         channels = [
             (each.chip, each.channel) for each in setup.channels if (each.chip, each.channel) in places
         ]
@@ -139,7 +135,12 @@ class ChipControl:
             with self._started(setup, plan) as source:
                 if not any(map(is_test_pattern, source.peek(_LOOK_SECONDS))):
                     source.set_latency(_SETTLING_LATENCY)
-                    watch = Watch(self.chipset, self.bridge.port.clock, channels, blocks(source))
+                    watch = Watch(
+                        self.chipset,
+                        self.bridge.port.clock,
+                        channels,
+                        self._settling_blocks(source, check_cancelled),
+                    )
                     settling = Settling(watch, channels, plan.in_mode("auto"), lenient)
                     self._time_constants |= settling.run(self._reconnect_timeout)
                 return replace(setup, registers=source.timeline.latest.registers)
@@ -149,6 +150,22 @@ class ChipControl:
             except DeviceError as error:
                 log.warning("the gains and DACs could not be put back after the settling: %s", error)
             raise
+
+    def _settling_blocks(self, source: LinkSource, check_cancelled: Callable[[], None]) -> Iterator[Block]:
+        """A link that keeps returning, but never for long enough to bring a sample, is given up too."""
+        last_sample, limit = 0, self._reconnect_timeout + SILENCE_SECONDS
+        while True:
+            check_cancelled()
+            for block in source.read(_SETTLING_LATENCY):
+                if (block.samples != MISSING).any():
+                    last_sample = block.end
+                elif block.end - last_sample > limit * block.sample_rate:
+                    raise DeviceError(
+                        f"the offsets cannot settle, as no sample came for {format_duration(limit)}: check the "
+                        "cables and the power, and run `biosoc doctor`"
+                    )
+                yield block
+            source.events, source.points, source.packets = [], [], None
 
     @contextmanager
     def _unused_powered_down(self, plan: StreamPlan) -> Iterator[None]:

@@ -77,10 +77,10 @@ class Settling:
         self._moved = np.zeros(len(channels), bool)
         self._warnings: list[str] = []
 
-    def run(self, patience: float) -> dict[Place, float]:
+    def run(self, reconnect_timeout: float) -> dict[Place, float]:
         """Warns of the channels that cannot be settled, and returns the seconds of each RC that is known.
 
-        After a reset or a failed write it starts again, for up to `patience` seconds of the stream.
+        After a reset or a failed write it starts again, for up to `reconnect_timeout` seconds of the stream.
         """
         deadline = None
         while True:
@@ -91,10 +91,10 @@ class Settling:
                 break
             except DisturbedError as error:
                 if deadline is None:
-                    deadline = self._watch.seconds + patience
+                    deadline = self._watch.seconds + reconnect_timeout
                 if self._watch.seconds >= deadline:
                     raise DeviceError(
-                        f"the offsets did not settle within {format_duration(patience)} of the first fault, as "
+                        f"the offsets did not settle within {format_duration(reconnect_timeout)} of the first fault, as "
                         f"{error}: check the cables and the power, or wait longer with `reconnect=...`"
                     ) from error
                 log.warning("the settling of the offsets starts again, as %s", error)

@@ -105,9 +105,10 @@ def test_a_recording_that_gave_up_says_why(tmp_path):
         assert "did not return within 5 s" in recording.end_reason
 
 
-def test_a_start_that_fails_beside_an_unused_chip_raises_its_own_error(tmp_path):
-    address = "emu:chips=2,offset=200mV,unplug=0.05,outage=100,pace=free"
-    with biosoc.connect(address, addresses=[0], reconnect=1) as device:
+@pytest.mark.parametrize("outage", [100, 0.5], ids=["gone", "keeps returning"])
+def test_a_start_that_fails_beside_an_unused_chip_raises_its_own_error(tmp_path, outage):
+    address = f"emu:chips=2,offset=200mV,unplug=0.05,outage={outage},pace=free"
+    with biosoc.connect(address, addresses=[0], reconnect=3) as device:
         device.configure("eeg")
         with pytest.raises(biosoc.DeviceError):
             device.record(tmp_path / "r.h5", 1)
