@@ -6,7 +6,7 @@ import pickle
 import threading
 import traceback
 from collections import deque
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO, Any
 
@@ -58,7 +58,7 @@ class Outbox:
     def __init__(self, pipe: IO[bytes]) -> None:
         self._pipe = pipe
         self._changed = threading.Condition()
-        self._waiting: dict[Hashable, tuple[int, News]] = {}
+        self._waiting: dict[object, tuple[int, News]] = {}
         self._keys = itertools.count()
         self._live_bytes = self._log_entries = 0
         self._dropped_events: deque[Event] = deque(maxlen=_MAX_EVENTS)
@@ -69,7 +69,7 @@ class Outbox:
 
     def post(self, number: int, news: News) -> None:
         with self._changed:
-            key: Hashable = next(self._keys)
+            key: object = next(self._keys)
             if isinstance(news, Delivery):
                 if self._live_bytes > LIVE_BYTES:
                     self._dropped_events.extend(news.block.events)

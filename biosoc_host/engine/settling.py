@@ -94,8 +94,8 @@ class Settling:
                     deadline = self._watch.seconds + reconnect_timeout
                 if self._watch.seconds >= deadline:
                     raise DeviceError(
-                        f"the offsets did not settle within {format_duration(reconnect_timeout)} of the first fault, as "
-                        f"{error}: check the cables and the power, or wait longer with `reconnect=...`"
+                        f"the offsets did not settle within {format_duration(reconnect_timeout)} of the first "
+                        f"fault, as {error}: check the cables and the power, or wait longer with `reconnect=...`"
                     ) from error
                 log.warning("the settling of the offsets starts again, as %s", error)
         for warning in self._warnings:

@@ -156,8 +156,9 @@ class WriterThread:
             writer.tick()
             self.committed_row = beginning.row + writer.committed_rows
             if ending:
-                for each in filter(None, (writer, raw)):
-                    each.close(ending[0], remove_if_empty=True)
+                writer.close(ending[0], remove_if_empty=True)
+                if raw:
+                    raw.close(ending[0], remove_if_empty=True)
                 return
 
     def _take_batch(self) -> list[Delivery]:
