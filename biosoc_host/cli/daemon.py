@@ -4,6 +4,7 @@ import logging
 import math
 import sys
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from importlib import resources
 from pathlib import Path
@@ -13,11 +14,12 @@ import click
 
 from biosoc_host.addresses import choose_address
 from biosoc_host.cli import connecting, options
+from biosoc_host.cli.ctl import MOMENT
 from biosoc_host.cli.messages import on_signals
 from biosoc_host.client.tokens import DEFAULT_PORT, LOOPBACK
-from biosoc_host.daemon.folder import Folder
-from biosoc_host.daemon.policy import Policy
-from biosoc_host.daemon.station import Station, no_publisher
+from biosoc_host.daemon.folder import Folder, file_name
+from biosoc_host.daemon.policy import Policy, StartOptions
+from biosoc_host.daemon.station import Station, StreamService
 from biosoc_host.device.device import Device
 from biosoc_host.driver.configuration import Configuration
 from biosoc_host.driver.planning import Plan
@@ -25,6 +27,7 @@ from biosoc_host.driver.presets import DEFAULT_PRESET, preset_name
 from biosoc_host.extras import require
 from biosoc_host.files import load_profile
 from biosoc_host.lsl import outlets as lsl
+from biosoc_host.lsl.markers import follow
 from biosoc_host.storage.split import Split
 from firmware_protocol.dataport import MAX_CHIPS
 
@@ -71,6 +74,15 @@ def _print_unit(context: click.Context, _parameter: click.Parameter, wanted: boo
     metavar="INPUT",
     help="Start a recording when this trigger input rises.",
 )
+@click.option(
+    "--record", "name", metavar="NAME", help="Start the recording NAME.h5 as soon as the device streams."
+)
+@click.option("--at", type=MOMENT, help="Start a recording at this time, like 22:00 or '2026-03-01 22:00'.")
+@click.option(
+    "--resume", is_flag=True, help="Go on with a recording that a crash or a power cut interrupted."
+)
+@click.option("--markers-from", metavar="NAME", help="Store the markers of this LSL stream.")
+@click.option("--open", "show_page", is_flag=True, help="Open the live page in a browser.")
 @click.option("--lsl", "with_lsl", is_flag=True, help="Publish samples and markers on LSL.")
 @click.option(
     "--port",
@@ -100,25 +112,53 @@ def _print_unit(context: click.Context, _parameter: click.Parameter, wanted: boo
     callback=_print_unit,
     help="Print a systemd unit, and exit.",
 )
-def command(folder: Path, with_lsl: bool, port: int, host: str, names: tuple[str, ...], **flags: Any) -> None:
+def command(
+    folder: Path,
+    name: str | None,
+    at: float | None,
+    markers_from: str | None,
+    show_page: bool,
+    with_lsl: bool,
+    port: int,
+    host: str,
+    names: tuple[str, ...],
+    **flags: Any,
+) -> None:
     """Stream continuously, with a live page and remote control.
 
     It records when `biosoc ctl`, the page, a script or a trigger asks it to, and waits for a device that is
     absent. `biosoc ctl url` prints the page's address. Ctrl-C or SIGTERM closes the file and ends it.
     """
     require("aiohttp", "daemon")
+    require("tomli_w", "daemon")
     from biosoc_host.daemon.http.server import serve
 
-    if with_lsl:
+    if with_lsl or markers_from is not None:
         lsl.require_lsl()
-    policy = Policy(*(flags.pop(name) for name in ("duration", "pre_trigger", "split", "on_trigger")))
+    first = (
+        None
+        if name is None and at is None
+        else StartOptions(None if name is None else file_name(name), at=at)
+    )
+    policy = Policy(
+        **{key: flags.pop(key) for key in ("duration", "pre_trigger", "split", "on_trigger", "resume")},
+        first_recording=first,
+    )
     station = _station(Folder(folder), policy, **flags)
-    with on_signals(station.stop), serve(station, port, host, names) as port:
+    with on_signals(station.stop), serve(station, port, host, names) as server:
+        port = server.port
         hint = "biosoc ctl url" + f" --port {port}" * (port != DEFAULT_PORT)
         log.info("listening on http://%s:%d/; `%s` prints the live page's link", LOOPBACK, port, hint)
         if host not in (LOOPBACK, "localhost", "::1"):
             log.warning("also listening on %s, where the token and the signals travel unencrypted", host)
-        station.run(partial(lsl.publish, suffix=f"-{port}") if with_lsl else no_publisher)
+        services: list[StreamService] = []
+        if with_lsl:
+            services.append(partial(lsl.publish, suffix=f"-{port}"))
+        if markers_from is not None:
+            services.append(partial(follow, name=markers_from))
+        if show_page:
+            server.open_browser()
+        station.run(services)
 
 
 def _station(
@@ -148,8 +188,8 @@ def _station(
             opened = undo.enter_context(
                 connecting.connect(address, configuration, profile, addresses, math.inf)
             )
-            connecting.configure(opened, configuration, **settings)
+            connecting.configure(opened, replace(configuration, metadata={}), **settings)
             undo.pop_all()
         return opened
 
-    return Station(address, open_device, preset, folder, policy)
+    return Station(address, open_device, preset, folder, policy, configuration.metadata)

@@ -26,3 +26,11 @@ WRITES = 2000
 """To registers, in one request."""
 BINS = 4096
 """Across one trace of the live page."""
+LISTED = 500
+"""Recordings in the list of files."""
+OPEN_RECORDINGS = 3
+"""Kept open for viewers. Further ones are opened again as they are needed."""
+DOWNLOADS = 2
+"""At one time."""
+TICKET_SECONDS = 60
+"""For which a link that works once stays valid."""

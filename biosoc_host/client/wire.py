@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from biosoc_host.model import Block, Channel, Event, ScaleChange, Setup
+from biosoc_host.model import Block, Channel, Event, OffsetStep, ScaleChange, Setup
 from firmware_protocol.blocks import Gap
 from firmware_protocol.profile import Profile
 
@@ -38,17 +38,20 @@ def pack(header: dict[str, Any], *arrays: NDArray[Any]) -> bytes:
 
 
 def unpack(message: bytes) -> tuple[dict[str, Any], memoryview]:
+    """The header, and the bytes of the arrays."""
     end = _LENGTH.size + _LENGTH.unpack_from(message)[0]
     return json.loads(message[_LENGTH.size : end]), memoryview(message)[end:]
 
 
 def encode_setup(setup: Setup) -> dict[str, Any]:
+    """The text message that precedes the blocks taken with `setup`."""
     return {
         "type": "setup",
         "sample_rate": float(setup.rate),
         "rate": [setup.rate.numerator, setup.rate.denominator],
         "channels": [channel._asdict() for channel in setup.channels],
         "rescales": [change._asdict() for change in setup.rescales],
+        "steps": [step._asdict() for step in setup.steps],
         "registers": {str(chip): values.hex() for chip, values in setup.registers.items()},
         "profile": setup.profile.text,
         "device": setup.device,
@@ -57,10 +60,12 @@ def encode_setup(setup: Setup) -> dict[str, Any]:
 
 
 def decode_setup(message: dict[str, Any]) -> Setup:
+    """The reverse of `encode_setup`."""
     return Setup(
         rate=Fraction(*message["rate"]),
         channels=_tuples(Channel, message["channels"]),
         rescales=_tuples(ScaleChange, message["rescales"]),
+        steps=_tuples(OffsetStep, message.get("steps", [])),
         registers={int(chip): bytes.fromhex(values) for chip, values in message["registers"].items()},
         profile=Profile.parse(message["profile"], stored=True),
         device=message["device"],
@@ -69,6 +74,7 @@ def decode_setup(message: dict[str, Any]) -> Setup:
 
 
 def encode_block(block: Block, time: float) -> bytes:
+    """The binary message of a block whose first row shows the Unix time `time`."""
     header = {
         "type": "block",
         "row": block.row,
@@ -81,6 +87,7 @@ def encode_block(block: Block, time: float) -> bytes:
 
 
 def decode_block(message: bytes, setup: Setup) -> TimedBlock:
+    """The reverse of `encode_block`."""
     header, data = unpack(message)
     shape = (header["rows"], len(setup.channels))
     cut = 4 * shape[0] * shape[1]

@@ -21,6 +21,7 @@ class Fields:
 
     @classmethod
     def parse(cls, text: bytes | str, known: Collection[str] | None = None) -> "Fields":
+        """The object in a request's body, which may only have the `known` fields."""
         try:
             values = json.loads(text or "{}")
         except (ValueError, RecursionError) as error:
@@ -30,7 +31,10 @@ class Fields:
     def __contains__(self, name: str) -> bool:
         return name in self.values
 
-    def text(self, name: str) -> str:
+    def text(self, name: str, default: str | None = None) -> str:
+        """The field `name`, which is required unless there is a `default`."""
+        if default is not None and name not in self:
+            return default
         value = self._required(name)
         # JSON can spell half of a surrogate pair, which no file can store.
         if not isinstance(value, str) or any("\ud800" <= letter <= "\udfff" for letter in value):
@@ -38,22 +42,27 @@ class Fields:
         return value
 
     def number(self, name: str, least: float, most: float) -> float:
+        """A required number from `least` to `most`."""
         value = self._required(name)
         if type(value) not in (int, float) or not least <= value <= most:
             raise InputError(f"{name} must be a number from {least:.15g} to {most:.15g}, not {shown(value)}")
         return float(value)
 
     def integer(self, name: str, least: int, most: int) -> int:
+        """A required whole number from `least` to `most`."""
         return _integer(self._required(name), name, least, most)
 
     def items(self, name: str, most: int) -> list[Any]:
+        """A required list of at most `most` items."""
         value = self._required(name)
         if not isinstance(value, list) or len(value) > most:
             raise InputError(f"{name} must be a list of at most {most} items, not {shown(value)}")
         return value
 
-    def indices(self, name: str, count: int) -> list[int]:
-        return [_integer(value, f"each of {name}", 0, count - 1) for value in self.items(name, count)]
+    def label(self, name: str) -> str | int:
+        """A marker's label: text, or a whole number."""
+        value = self._required(name)
+        return value if type(value) is int else self.text(name)
 
     def _required(self, name: str) -> Any:
         if name not in self.values:

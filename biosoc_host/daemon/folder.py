@@ -13,6 +13,7 @@ from typing import Any
 from biosoc_host.client import limits
 from biosoc_host.client.errors import ConflictError
 from biosoc_host.errors import BiosocError, InputError
+from biosoc_host.files import expanded
 from biosoc_host.storage.recovery import needs_recovery, recover
 from firmware_protocol.text import shown
 
@@ -41,11 +42,15 @@ def file_name(name: str) -> str:
 
 
 class Folder:
+    """The folder at `path`, in which the daemon records."""
+
     def __init__(self, path: Path) -> None:
-        self.path = path.expanduser().resolve()
+        self.path = expanded(path).resolve()
+        self.recovered: list[Path] = []
+        """The recordings that `prepare` found left open."""
 
     def prepare(self) -> None:
-        """Make the folder if need be, and mend what a crash left in it."""
+        """Make the folder if need be, and recover the recordings that a crash left open."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -58,16 +63,16 @@ class Folder:
             try:
                 if needs_recovery(path):
                     recover(path)
+                    self.recovered.append(path)
                     log.warning("recovered %s, which a crash had left open", path.name)
             except (BiosocError, OSError) as error:
                 log.warning("left %s as it is: %s", path.name, error)
 
-    def new_path(self, name: str | None, prefix: str = "") -> Path:
-        """A path that is free. Without a name, the date and time are used."""
+    def new_path(self, name: str | None, prefix: str = "", moment: float | None = None) -> Path:
+        """A path that is free. Without a name, it is `prefix` and the date and time: now, or at `moment`."""
         if name is None:
-            stem = prefix + datetime.now().strftime("%Y-%m-%d_%H-%M-%S")
-            paths = (self.path / f"{stem}{f'_{number}' * (number > 1)}.h5" for number in count(1))
-            return next(path for path in paths if not os.path.lexists(path))
+            when = datetime.now() if moment is None else datetime.fromtimestamp(moment)
+            return self._numbered(f"{prefix}{when:%Y-%m-%d_%H-%M-%S}")
         path = self.path / file_name(name)
         if os.path.lexists(path):
             raise ConflictError(
@@ -75,14 +80,24 @@ class Folder:
             )
         return path
 
+    def free_name(self, name: str | None) -> str | None:
+        """`name`, or if that is taken NAME_2 and so on."""
+        return name and self._numbered(file_name(name).removesuffix(".h5")).name
+
     def free_bytes(self) -> int | None:
+        """The room on its disk. None if the folder is gone."""
         try:
             return shutil.disk_usage(self.path).free
         except OSError:
             return None
 
     def listing(self) -> list[dict[str, Any]]:
+        """The name and size of each `.h5` file."""
         return [{"file": path.name, "bytes": path.stat().st_size} for path in self._recordings()]
+
+    def _numbered(self, stem: str) -> Path:
+        paths = (self.path / f"{stem}{f'_{number}' * (number > 1)}.h5" for number in count(1))
+        return next(path for path in paths if not os.path.lexists(path))
 
     def _recordings(self) -> list[Path]:
         return sorted(path for path in self.path.glob("*.h5") if path.is_file())

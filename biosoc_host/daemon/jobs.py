@@ -2,40 +2,73 @@
 
 import logging
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
+from biosoc_host.daemon.plans import RecordingPlan
 from biosoc_host.device.recorder import Recorder
 from biosoc_host.engine.messages import Progress
 from biosoc_host.errors import BiosocError
+from biosoc_host.storage.gaps import spans
+from biosoc_host.storage.layout import INTERRUPTED
+from biosoc_host.storage.reader import StoredRecording
 from firmware_protocol.quantities import format_duration
 
 log = logging.getLogger(__name__)
 
 
 class RecordingJob:
-    """It outlives its recorder, so that a failure stays in view until the next recording starts."""
+    """It outlives its `recorder`, so that a failure stays in view until the next recording starts."""
 
-    def __init__(
-        self, path: Path, first_row: int, recorder: Recorder | None, error: str | None = None
-    ) -> None:
-        self.path = path
-        self._first_row = first_row
+    def __init__(self, plan: RecordingPlan, recorder: Recorder | None, error: str | None = None) -> None:
+        self.plan, self.path = plan, plan.path
         self._recorder = recorder
         self._outcome = Progress(), error
 
+    @classmethod
+    def interrupted(cls, plan: RecordingPlan, remedy: str) -> Self:
+        """A recording that an earlier daemon did not finish, with the figures of its files."""
+        job, progress, what = cls(plan, None), Progress(end_reason=INTERRUPTED), "it was interrupted"
+        try:
+            with StoredRecording.open(plan.path) as stored:
+                lost = spans(stored.gaps)
+                progress = replace(
+                    progress,
+                    paths=stored.paths,
+                    rows=stored.rows,
+                    seconds=stored.duration,
+                    size=sum(path.stat().st_size for path in stored.paths),
+                    gaps=len(lost),
+                    lost_rows=sum(map(len, lost)),
+                )
+                what += f" at {stored.local_time(stored.rows):%Y-%m-%d %H:%M:%S}"
+                plan = replace(plan, metadata=stored.metadata)
+        except (BiosocError, OSError) as error:
+            what += f", and cannot be read ({error})"
+        job.plan, job._outcome = plan, (progress, f"{what}: {remedy}")
+        log.warning("%s: %s", plan.path.name, job.error)
+        return job
+
     @property
     def running(self) -> bool:
+        """Whether it was still going at the last `check`."""
         return self._recorder is not None
 
     @property
+    def error(self) -> str | None:
+        """Why it failed, if it has."""
+        return self._outcome[1]
+
+    @property
     def progress(self) -> Progress:
+        """How far it has come, or how it ended."""
         return recorder.progress if (recorder := self._recorder) else self._outcome[0]
 
     @property
     def end_row(self) -> int:
         """The stream's row after the last one stored."""
-        return self._first_row + self.progress.rows
+        progress = self.progress
+        return progress.first_row + progress.rows
 
     def check(self) -> None:
         """Notice an end that nobody asked for: the duration is over, or something failed."""
@@ -43,24 +76,29 @@ class RecordingJob:
             self._conclude(self._recorder, self._recorder.wait)
 
     def stop(self) -> None:
+        """End it, and wait until its file is closed."""
         if self._recorder:
             self._conclude(self._recorder, self._recorder.stop)
 
     def describe(self) -> dict[str, Any]:
-        running, progress, error = self.running, self.progress, self._outcome[1]
+        """As the API gives it."""
+        running, progress, error = self.running, self.progress, self.error
         path = progress.paths[-1] if running and progress.paths else self.path
         return {
             "state": "recording" if running else "failed" if error else "complete",
             "file": path.name,
             "path": str(path),
             "parts": len(progress.paths),
-            "first_row": self._first_row,
+            "first_row": progress.first_row,
             "rows": progress.rows,
             "seconds": progress.seconds,
             "bytes": progress.size,
             "gaps": progress.gaps,
             "lost_rows": progress.lost_rows,
             "clipped": progress.clipped,
+            "metadata": self.plan.metadata,
+            "planned_start": self.plan.start,
+            "planned_end": self.plan.end,
             "end_reason": progress.end_reason,
             "error": error,
         }
@@ -77,6 +115,8 @@ class RecordingJob:
         progress = recorder.progress
         if not (error or progress.rows):
             error = "it ended before its first row, so there is no file"
+        if not (error and progress.rows):
+            self.plan.discard()
         self._outcome, self._recorder = (progress, error), None
         if error:
             log.warning("the recording %s failed: %s", self.path.name, error)

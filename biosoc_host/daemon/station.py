@@ -3,28 +3,30 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any, TypeVar
 
 from biosoc_host.client.errors import ConflictError
+from biosoc_host.daemon.changes import SettingsChange
 from biosoc_host.daemon.folder import Folder
 from biosoc_host.daemon.jobs import RecordingJob
 from biosoc_host.daemon.live.feed import Feed
-from biosoc_host.daemon.policy import Policy
+from biosoc_host.daemon.plans import RecordingPlan
+from biosoc_host.daemon.policy import Policy, StartOptions
+from biosoc_host.daemon.scheduler import Scheduler
 from biosoc_host.daemon.settings import Settings
 from biosoc_host.device.device import Device
 from biosoc_host.device.stream import Stream
-from biosoc_host.engine.history import history_rows
-from biosoc_host.engine.request import RecordingRequest
 from biosoc_host.errors import BiosocError, DeviceError, InputError, StreamingError
 from firmware_protocol.rates import format_rate
 
 log = logging.getLogger(__name__)
 
-Publisher = Callable[[Stream], AbstractContextManager[Callable[[], str | None]]]
-"""Passes a stream on while its context lasts. It yields a function that says how it has failed, if it has."""
+T = TypeVar("T")
+StreamService = Callable[[Stream], AbstractContextManager[Callable[[], str | None]]]
+"""Runs beside a stream while its context lasts, as LSL does. It yields a function that names its failure."""
 
 _TICK_SECONDS = 0.05
 _RETRY_SECONDS = 1.0
@@ -37,10 +39,6 @@ _TROUBLE = {
 }
 
 
-def no_publisher(_: Stream) -> AbstractContextManager[Callable[[], str | None]]:
-    return nullcontext(lambda: None)
-
-
 class Station:
     """Any thread may call it. Its public attributes can be read without waiting."""
 
@@ -51,20 +49,22 @@ class Station:
         preset: str | None,
         folder: Folder,
         policy: Policy,
+        metadata: Mapping[str, Any] | None = None,
     ) -> None:
-        """`open_device` connects to `address` and applies `preset` and the rest of the user's settings."""
+        """`open_device` connects to `address` and applies `preset` and the rest of the user's settings.
+
+        `metadata` is the configuration's. The device must not have it, since another configuration replaces it.
+        """
         self.address, self.folder, self.policy = address, folder, policy
         self.feed: Feed | None = None
-        self.job: RecordingJob | None = None
+        self.scheduler = Scheduler(address, folder, policy, metadata or {})
         self.settings: Settings | None = None
         self.preset = preset
         """The one that was applied last."""
         self.free_bytes: int | None = None
-        self._recorded_in = 0
-        """The id of the feed that `job` came from."""
         self._open_device, self._first_preset = open_device, preset
-        self._publish: Publisher = no_publisher
-        self._publisher_failure: Callable[[], str | None] = lambda: None
+        self._services: Sequence[StreamService] = ()
+        self._service_checks: list[Callable[[], str | None]] = []
         self._device: Device | None = None
         self._streaming = ExitStack()
         self._idle_state = _STARTING
@@ -76,19 +76,25 @@ class Station:
         """A word, and a sentence unless all is well."""
         if (feed := self.feed) is None:
             return self._idle_state
-        if failure := feed.failure or self._publisher_failure():
-            return "degraded", failure
         state = feed.stream.status.state
+        failures = [
+            failure for failure in (feed.failure, *(ask() for ask in self._service_checks)) if failure
+        ]
+        if failures and state == "streaming":
+            return "degraded", "; ".join(failures)
         return state, _TROUBLE.get(state)
 
-    def run(self, publish: Publisher = no_publisher) -> None:
+    def run(self, services: Sequence[StreamService] = ()) -> None:
         """Return after `stop`, with the file closed. Raises if the user's settings do not fit the device."""
-        self._publish, next_attempt = publish, 0.0
+        self._services, next_attempt = services, 0.0
         try:
+            with self._lock:
+                self.scheduler.find_interrupted()
+                self.scheduler.plan_first_recording()
             while not self._stopping:
                 with self._lock:
                     if self._device and self.feed and not self.feed.stream.error:
-                        self._start_triggered_recording(self._device, self.feed)
+                        self._start_what_is_due(self._device, self.feed)
                     elif time.monotonic() >= next_attempt:
                         self._reopen()
                         next_attempt = time.monotonic() + _RETRY_SECONDS
@@ -100,18 +106,20 @@ class Station:
                 self._close()
 
     def stop(self) -> None:
-        """Safe in a signal handler."""
+        """Make `run` return. Safe in a signal handler."""
         self._stopping = True
 
     def current_feed(self) -> Feed:
+        """That of the running stream. Raises `DeviceError` without one."""
         if (feed := self.feed) is None:
             raise DeviceError(f"the daemon has no stream: {self._idle_state[1]}")
         return feed
 
-    def describe_settings(self) -> dict[str, Any]:
+    def current_settings(self) -> Settings:
+        """Those of the running stream. Raises `DeviceError` without one."""
         if self.feed is None or (settings := self.settings) is None:
             raise DeviceError(f"the daemon has no stream: {self._idle_state[1]}")
-        return {"preset": self.preset} | settings.describe()
+        return settings
 
     @contextmanager
     def device(self) -> Iterator[Device]:
@@ -121,44 +129,53 @@ class Station:
                 raise DeviceError(self.state[1])
             yield self._device
 
-    def start_recording(
-        self, name: str | None, duration: float | None, pre_trigger: float | None
-    ) -> RecordingJob:
-        lead = self.policy.lead(pre_trigger)
+    def start_recording(self, options: StartOptions) -> RecordingJob:
+        """Record from now on. It returns when the file exists."""
         with self.device() as device:
-            if job := self._running_job():
-                raise ConflictError(f"the daemon is already recording {job.path.name}: stop that first")
-            seconds = self.policy.duration if duration is None else duration
-            return self._record(
-                device, self.folder.new_path(name), self.current_feed().stream.row, seconds, lead
-            )
+            return self.scheduler.start(device, self.current_feed(), options)
 
-    def stop_recording(self) -> RecordingJob:
+    def resume_recording(self) -> RecordingJob:
+        """Go on with the interrupted recording, with the settings that it had."""
+        with self.device() as device:
+            self.scheduler.refuse_if_recording()
+            if not (plan := self.scheduler.resumable):
+                raise ConflictError("there is no interrupted recording that could go on")
+            return self._resume(device, plan)
+
+    def locked(self, action: Callable[..., T], *arguments: Any) -> T:
+        """Call a method of the scheduler that needs no device."""
         with self._lock:
-            if not (job := self._running_job()):
-                failure = self.job and self.job.describe()["error"]
-                raise ConflictError(
-                    "nothing is being recorded" + (f", since this failed: {failure}" if failure else "")
-                )
-            job.stop()
-            return job
+            return action(*arguments)
+
+    def change_settings(self, change: SettingsChange) -> None:
+        """Apply a client's request."""
+        self.change(change.apply, change.preset)
+        if change.metadata is not None:
+            self.scheduler.metadata = change.metadata
+
+    def preview(self, change: SettingsChange) -> list[dict[str, Any]]:
+        """What a client's request would change."""
+        with self.device() as device:
+            return change.preview(device, self.current_settings(), self.scheduler.metadata)
 
     def change(self, action: Callable[[Device], None], preset: str | None = None) -> None:
         """Make a change in mid-stream if possible, else around a restart. A preset always restarts."""
         with self.device() as device:
-            job = self._running_job()
-            if not (job and preset):
-                with suppress(StreamingError):
-                    action(device)
-                    if not preset:
-                        self.settings = Settings.of(device, self.current_feed().stream.setup)
-                        return
+            job = self.scheduler.running_job()
+            if not (job and preset) and _fits_in_mid_stream(action, device) and not preset:
+                self._note_settings(device, self.current_feed().stream)
+                return
             if job:
                 raise ConflictError(
                     "the preset, rate, powered channels, data format, labels and held offsets "
                     f"cannot change while {job.path.name} is being recorded: stop it first"
                 )
             self._restart(device, action, preset)
+
+    def _note_settings(self, device: Device, stream: Stream) -> None:
+        # The stream's setup learns of a write only with the next rows.
+        self.settings = Settings.of(device, replace(stream.setup, registers=device.snapshot()))
+        self.scheduler.take_settings(self.settings)
 
     def _restart(self, device: Device, action: Callable[[Device], None], preset: str | None) -> None:
         before = self.settings
@@ -173,40 +190,29 @@ class Station:
             self._begin_stream(device, self.preset)
             raise
 
-    def _running_job(self) -> RecordingJob | None:
-        if self.job:
-            self.job.check()
-        return self.job if self.job and self.job.running else None
+    def _resume(self, device: Device, plan: RecordingPlan) -> RecordingJob:
+        if not self.scheduler.has_settings_of(plan):
+            self._restart(device, plan.restore, None)
+        return self.scheduler.resume(device, self.current_feed(), plan)
 
-    def _record(
-        self, device: Device, path: Path, row: int, duration: float | None, lead: float
-    ) -> RecordingJob:
-        first_row = max(row - history_rows(self.current_feed().stream.setup, lead), 0)
-        request = RecordingRequest(path, duration, split=self.policy.split, pre_trigger=lead, from_row=row)
-        self.job = RecordingJob(path, first_row, device.start_request(request, foreground=True))
-        self._recorded_in = self.current_feed().id
-        log.info("recording %s", path.name)
-        return self.job
-
-    def _start_triggered_recording(self, device: Device, feed: Feed) -> None:
-        if self._running_job():
-            return
-        # Triggers are judged by row, so that one that came while the last file was closing is not missed.
-        free_from = self.job.end_row if self.job and self._recorded_in == feed.id else 0
-        while feed.triggers and feed.triggers[0] < free_from:
-            feed.triggers.popleft()
-        if feed.triggers and feed.triggers[0] <= feed.stream.row:
-            row, path = feed.triggers.popleft(), self.folder.new_path(None, "trigger_")
+    def _start_what_is_due(self, device: Device, feed: Feed) -> None:
+        scheduler = self.scheduler
+        if feed.stream.status.state != "streaming":
+            scheduler.running_job()
+        elif scheduler.resume_due and (plan := scheduler.resumable):
             try:
-                self._record(device, path, row, self.policy.duration, self.policy.pre_trigger)
+                self._resume(device, plan)
             except (BiosocError, OSError) as error:
-                log.warning("a trigger could not start a recording: %s", error)
-                self.job = RecordingJob(path, row, None, str(error))
+                scheduler.resume_due = isinstance(error, DeviceError)
+                scheduler.fail(plan, error)
+        else:
+            scheduler.start_if_due(device, feed)
 
     def _reopen(self) -> None:
         if self.feed:
             log.warning("the stream failed: %s", self.feed.stream.error)
             self._idle_state = "waiting", _TROUBLE["failed"]
+            self.scheduler.stream_failed()
         self._close()
         told = self._idle_state
         try:
@@ -230,12 +236,13 @@ class Station:
     def _begin_stream(self, device: Device, preset: str | None) -> None:
         with ExitStack() as stack:
             stream = stack.enter_context(device.joined())
-            self._publisher_failure = stack.enter_context(self._publish(stream))
+            self._service_checks = [stack.enter_context(service(stream)) for service in self._services]
             number, triggers = self.policy.on_trigger, device.trigger_settings
             feed = Feed(stream, lambda event: number is not None and triggers.comes_from(event, number))
             stack.callback(feed.close)
             stream.release(self.policy.history)
-            self.settings, self.preset = Settings.of(device, stream.setup), preset
+            self._note_settings(device, stream)
+            self.preset = preset
             self.feed, self._streaming = feed, stack.pop_all()
         source = self.address + " (EMULATED)" * device.emulated
         log.info(
@@ -247,8 +254,8 @@ class Station:
         self._streaming.close()
 
     def _close(self) -> None:
-        if self.job:
-            self.job.stop()
+        if job := self.scheduler.job:
+            job.stop()
         device, self._device = self._device, None
         try:
             with ExitStack() as stack:
@@ -257,3 +264,12 @@ class Station:
                 self._end_stream()
         except DeviceError as error:
             log.warning("the device did not close in order: %s", error)
+
+
+def _fits_in_mid_stream(action: Callable[[Device], None], device: Device) -> bool:
+    """Try a change. A wrong value is refused here, before any stream is ended for it."""
+    try:
+        action(device)
+    except StreamingError:
+        return False
+    return True

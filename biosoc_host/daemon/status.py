@@ -3,9 +3,13 @@
 from typing import Any
 
 from biosoc_host.client import limits
+from biosoc_host.daemon.jobs import RecordingJob
 from biosoc_host.daemon.live.feed import Feed
+from biosoc_host.daemon.plans import RecordingPlan
 from biosoc_host.daemon.station import Station
 from biosoc_host.driver.presets import PRESETS
+from biosoc_host.driver.settings import KINDS
+from biosoc_host.electrodes import CAPS
 from biosoc_host.model import MAX_EVENT_LABEL
 from biosoc_host.version import __version__
 
@@ -14,7 +18,9 @@ _TYPICAL_BYTES = 2
 
 
 def status(station: Station, clients: int) -> dict[str, Any]:
-    feed, job, settings = station.feed, station.job, station.settings
+    """As the API gives it, with the number of open WebSockets."""
+    feed, scheduler, settings = station.feed, station.scheduler, station.settings
+    job, scheduled = scheduler.job, scheduler.scheduled
     state, message = station.state
     return {
         "version": __version__,
@@ -25,6 +31,9 @@ def status(station: Station, clients: int) -> dict[str, Any]:
         "preset": station.preset,
         **_stream(feed),
         "recording": job and job.describe(),
+        "scheduled": scheduled and describe_plan(scheduled),
+        "resumable": scheduler.resumable is not None,
+        "metadata": scheduler.metadata,
         "folder": str(station.folder.path),
         "disk_seconds_left": _seconds_left(station, feed),
         "pre_trigger": station.policy.pre_trigger,
@@ -33,14 +42,20 @@ def status(station: Station, clients: int) -> dict[str, Any]:
     }
 
 
-def page_status(station: Station, clients: int) -> dict[str, Any]:
-    """With what the page needs to offer its choices."""
-    settings = station.settings
-    return status(station, clients) | {
-        "type": "status",
+def describe_plan(plan: RecordingPlan) -> dict[str, Any]:
+    """A recording that has not started, with the fields of one that has."""
+    return RecordingJob(plan, None).describe() | {"state": "scheduled"}
+
+
+def choices(station: Station) -> dict[str, Any]:
+    """What the page offers in its forms."""
+    profile = station.current_settings().setup.profile
+    return {
         "presets": list(PRESETS),
-        "gains": settings.setup.profile.fields["gain"].values if settings else [],
-        "limits": {"name": limits.NAME, "label": MAX_EVENT_LABEL, "bins": limits.BINS},
+        "kinds": KINDS,
+        "caps": CAPS,
+        "gains": profile.fields["gain"].values,
+        "limits": {"name": limits.NAME, "label": MAX_EVENT_LABEL},
     }
 
 
@@ -62,7 +77,7 @@ def _stream(feed: Feed | None) -> dict[str, Any]:
 
 
 def _seconds_left(station: Station, feed: Feed | None) -> float | None:
-    if (job := station.job) and job.running:
+    if (job := station.scheduler.job) and job.running:
         return job.progress.seconds_left
     if feed is None or (free := station.free_bytes) is None:
         return None

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
+from collections.abc import AsyncIterator, Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
 from functools import partial
@@ -11,19 +11,14 @@ from typing import Any
 from aiohttp import WSCloseCode, WSMsgType, web
 
 from biosoc_host.client import limits, wire
-from biosoc_host.daemon.fields import Fields
 from biosoc_host.daemon.http.guards import PROTOCOL, Allowance, RefusedError
 from biosoc_host.daemon.live.feed import Feed
-from biosoc_host.daemon.live.views import View
 from biosoc_host.daemon.station import Station
-from biosoc_host.daemon.status import page_status
+from biosoc_host.daemon.status import status
+from biosoc_host.daemon.viewer import Viewer
 from biosoc_host.errors import InputError
-from biosoc_host.model import Event
 
-_FRAME_SECONDS = 0.05
-_FRAMES_PER_STATUS = 5
-_FRAMES_PER_SPECTRUM = 10
-_EVENTS_LISTED = 3
+_FRAME_SECONDS = 0.04
 
 
 class Peer:
@@ -116,47 +111,14 @@ class Sockets:
                 request.transport.abort()
 
     async def _send_views(self, peer: Peer) -> None:
-        view = asked = events = None
-        frame = 0
+        viewer, loop = Viewer(self._station), asyncio.get_running_loop()
         while True:
             started = time.monotonic()
-            feed = self._station.feed
-            if frame % _FRAMES_PER_STATUS == 0:
-                await peer.send(page_status(self._station, self.clients))
-            if asked != (peer.latest, feed):
-                asked, events = (peer.latest, feed), None
-                view = _view(peer.latest, feed)
-            if view is not None and feed is not None:
-                if feed.events is not events:
-                    events = feed.events
-                    await peer.send(_events_message(events, feed))
-                await self._draw(peer, view.traces)
-                if frame % _FRAMES_PER_SPECTRUM == 0:
-                    await self._draw(peer, view.spectrum)
-            frame += 1
+            if viewer.status_is_due():
+                await peer.send(status(self._station, self.clients) | {"type": "status"})
+            for message in await loop.run_in_executor(self._drawing, viewer.frame, peer.latest):
+                await peer.send(message)
             await asyncio.sleep(started + _FRAME_SECONDS - time.monotonic())
-
-    async def _draw(self, peer: Peer, make: Callable[[], bytes | dict[str, Any] | None]) -> None:
-        if message := await asyncio.get_running_loop().run_in_executor(self._drawing, make):
-            await peer.send(message)
-
-
-def _view(message: str | None, feed: Feed | None) -> View | None:
-    """None until the page has asked for a view of the stream that is running now."""
-    if message is None or feed is None:
-        return None
-    request = Fields.parse(message)
-    if request.values.get("stream") != feed.id:
-        return None
-    return View(request, feed.history, feed.rate, len(feed.stream.setup.channels))
-
-
-def _events_message(events: Sequence[Event], feed: Feed) -> dict[str, Any]:
-    """All of them for the traces, and the latest with their time of day for the list."""
-    latest = [
-        {"label": label, "time": feed.unix_time(row)} for row, label, _ in events[::-1][:_EVENTS_LISTED]
-    ]
-    return {"type": "events", "events": [event._asdict() for event in events], "latest": latest}
 
 
 async def _send_samples(feed: Feed, peer: Peer) -> None:

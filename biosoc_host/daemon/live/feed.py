@@ -3,30 +3,29 @@
 import itertools
 import logging
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
 from biosoc_host import clocks
-from biosoc_host.client import limits
+from biosoc_host.client import limits, wall_clock
+from biosoc_host.daemon.live.events import EventLog
 from biosoc_host.daemon.live.history import History
 from biosoc_host.device.stream import Stream
 from biosoc_host.device.subscription import Subscription
 from biosoc_host.dsp import quality
 from biosoc_host.engine.acquisition import LIVE_LATENCY
 from biosoc_host.engine.messages import Delivery
-from biosoc_host.errors import BiosocError
 from biosoc_host.model import Block, Event, Setup
+from biosoc_host.reading.bad_channels import FAULTS
 
 log = logging.getLogger(__name__)
 
 FLAGS = (*quality.FLAGS, "missing")
-_EVENTS_SHOWN = 300
 _TRIGGERS_KEPT = 1000
-_PAGE_LATENCY = 0.025
+_PAGE_LATENCY = 0.02
 """Seconds that rows may wait while no client takes samples. The page draws half as often."""
 _numbers = itertools.count(1)
 
@@ -38,15 +37,14 @@ class Feed:
         self.id = next(_numbers)
         self.stream = stream
         self.rate = float(stream.setup.rate)
-        self.events: tuple[Event, ...] = ()
-        """The latest ones. Replaced whole, so that any thread can read it."""
+        self.events = EventLog()
         self.triggers: deque[int] = deque(maxlen=_TRIGGERS_KEPT)
         """The rows of the events that start a recording, for whoever acts on them to take out."""
         self.failure: str | None = None
         self._starts_recording = starts_recording
         self._queue = stream.subscribe(latency=_PAGE_LATENCY)
         self.history = History(self.rate, len(stream.setup.channels), self._queue.row)
-        self._monitor = quality.QualityMonitor(self.rate, len(stream.setup.channels))
+        self._monitor = quality.QualityMonitor(stream.setup)
         self._missing_until: dict[int, int] = {}
         self._lock = threading.Lock()
         self._taps: dict[Subscription, Callable[[], None]] = {}
@@ -56,24 +54,38 @@ class Feed:
         self._thread.start()
 
     def close(self) -> None:
+        """End the thread, and with it every tap."""
         self._queue.close()
         self._thread.join()
 
     def unix_time(self, row: int) -> float:
         """When the input was as `row` shows it."""
-        return self.stream.time_of(row) + clocks.offset(self.stream.clock, time.time)
+        return self.stream.time_of(row) + clocks.offset(self.stream.clock, wall_clock.now)
+
+    def row_at(self, unix_time: float) -> int:
+        """The reverse of `unix_time`."""
+        return self.stream.row_at(unix_time - clocks.offset(self.stream.clock, wall_clock.now))
 
     def mark(self, label: str | int, unix_time: float) -> Event:
-        return self.stream.mark(label, unix_time - clocks.offset(self.stream.clock, time.time))
+        """Put a marker into the stream."""
+        return self.stream.mark(label, unix_time - clocks.offset(self.stream.clock, wall_clock.now))
 
     def channels(self) -> list[dict[str, Any]]:
-        """Each column with its gain, and its flags in the last second: None before there was one."""
-        judged = self._monitor.seconds["judged"].any()
+        """Each column with its gain, and its contact in the last second. The flags are None in the first."""
         missing = {chip for chip, end in self._missing_until.copy().items() if end > self._row - self.rate}
+        judged = self._monitor.latest is not None or bool(missing)
         return [
-            channel | {"flags": [*flags, *["missing"] * (channel["chip"] in missing)] if judged else None}
-            for channel, flags in zip(_described(self.stream.setup), self._monitor.flags, strict=True)
+            channel
+            | contact._asdict()
+            | {"flags": [*contact.flags, *["missing"] * (channel["chip"] in missing)] if judged else None}
+            for channel, contact in zip(_described(self.stream.setup), self._monitor.contacts, strict=True)
         ]
+
+    def bad_columns(self) -> set[int]:
+        """Those that an average leaves out, for a fault in the last second. None, if too few would remain."""
+        flags = self._monitor.flags
+        bad = {column for column, own in enumerate(flags) if any(flag in FAULTS for flag in own)}
+        return bad if len(flags) - len(bad) >= 2 else set()
 
     @contextmanager
     def tap(self, wake: Callable[[], None]) -> Iterator[Subscription]:
@@ -95,13 +107,14 @@ class Feed:
 
     def _run(self) -> None:
         try:
-            with self._queue, suppress(BiosocError):  # the station reports why a stream failed
+            with self._queue:
                 for block in self._queue:
                     self._pass_on(block)
                     self._take(block)
         except Exception as error:
-            self.failure = f"the live view and the detection of triggers have failed: {error!r}"
-            log.exception("%s", self.failure)
+            if error is not self.stream.error:  # which the station reports
+                self.failure = f"the live view and the detection of triggers have failed: {error!r}"
+                log.exception("%s", self.failure)
         finally:
             with self._lock:
                 self.ended = True
@@ -118,10 +131,10 @@ class Feed:
 
     def _take(self, block: Block) -> None:
         self.history.append(block.row, block.volts() * 1e6)
-        self._monitor.feed(block.samples, block.setup.volts_per_count)
+        self._monitor.feed(block)
         self._missing_until.update({gap.chip: gap.row + gap.length for gap in block.gaps})
         if block.events:
-            self.events = (*self.events, *block.events)[-_EVENTS_SHOWN:]
+            self.events.add(block.events)
             self.triggers.extend(event.row for event in block.events if self._starts_recording(event))
 
 

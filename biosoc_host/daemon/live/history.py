@@ -28,6 +28,7 @@ class History:
 
     @property
     def full(self) -> bool:
+        """Whether it has begun to forget rows."""
         return self.start > self._first_row
 
     def append(self, row: int, microvolts: NDArray[np.floating]) -> None:

@@ -1,0 +1,1 @@
+"""Stored recordings, as the page lists, draws and downloads them."""
