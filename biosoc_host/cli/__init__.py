@@ -18,6 +18,7 @@ COMMANDS = {
     "recover": "Repair a recording that a crash left open.",
     "export": "Write a recording as BDF, EDF, NWB or CSV.",
     "plot": "Draw a recording's traces and spectra, with gaps, clipping and events.",
+    "view": "Look at a recording in a browser.",
     "bids": "Add a recording to a BIDS dataset.",
     "config": "Write out an example configuration, or the chip profile.",
     "regs": "Read, write and test the chips' registers.",

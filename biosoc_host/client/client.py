@@ -24,8 +24,13 @@ Reply = dict[str, Any]
 class Client:
     """The daemon on a port of this machine, or at the far end of a tunnel from it.
 
-    The token is `token`, else BIOSOC_TOKEN, else that in the daemon's own file. Replies are the JSON
-    objects of docs/api.md, and a refusal is raised with the daemon's sentence. Any thread may use a client.
+    Replies are the JSON objects of docs/reference/api.md, and a refusal is raised with the daemon's sentence.
+    Every call waits for its reply. Any thread may use a client.
+
+    Args:
+        port: The daemon's port.
+        token: Its token. None takes BIOSOC_TOKEN, else that in the daemon's own file.
+        timeout: The most seconds to wait for a reply.
     """
 
     def __init__(self, port: int = DEFAULT_PORT, *, token: str | None = None, timeout: float = 60.0) -> None:

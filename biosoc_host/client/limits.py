@@ -1,4 +1,4 @@
-"""How much the daemon accepts from anyone. docs/api.md states the same figures."""
+"""How much the daemon accepts from anyone. docs/reference/api.md states the same figures."""
 
 BODY_BYTES = 65_536
 BODY_SECONDS = 5.0

@@ -1,4 +1,4 @@
-"""The messages of the samples WebSocket, both ways round. docs/api.md describes them."""
+"""The messages of the samples WebSocket, both ways round. docs/reference/api.md describes them."""
 
 import json
 import struct

@@ -31,16 +31,7 @@ class RecordingJob:
         job, progress, what = cls(plan, None), Progress(end_reason=INTERRUPTED), "it was interrupted"
         try:
             with StoredRecording.open(plan.path) as stored:
-                lost = spans(stored.gaps)
-                progress = replace(
-                    progress,
-                    paths=stored.paths,
-                    rows=stored.rows,
-                    seconds=stored.duration,
-                    size=sum(path.stat().st_size for path in stored.paths),
-                    gaps=len(lost),
-                    lost_rows=sum(map(len, lost)),
-                )
+                progress = _as_stored(progress, stored)
                 what += f" at {stored.local_time(stored.rows):%Y-%m-%d %H:%M:%S}"
                 plan = replace(plan, metadata=stored.metadata)
         except (BiosocError, OSError) as error:
@@ -113,6 +104,12 @@ class RecordingJob:
             log.exception("the recorder failed unexpectedly")
             error = f"an unexpected {type(failure).__name__}: the daemon's log has the details"
         progress = recorder.progress
+        if error and progress.paths:
+            try:  # the last report can be older or newer than the last commit
+                with StoredRecording.open(progress.paths[0]) as stored:
+                    progress = _as_stored(progress, stored)
+            except (BiosocError, OSError) as failure:
+                log.warning("the status may misstate the length of %s: %s", self.path.name, failure)
         if not (error or progress.rows):
             error = "it ended before its first row, so there is no file"
         if not (error and progress.rows):
@@ -126,3 +123,16 @@ class RecordingJob:
             )
         if progress.gaps:
             log.warning("%s has gaps: %d, in %d rows", self.path.name, progress.gaps, progress.lost_rows)
+
+
+def _as_stored(progress: Progress, stored: StoredRecording) -> Progress:
+    lost = spans(stored.gaps)
+    return replace(
+        progress,
+        paths=stored.paths,
+        rows=stored.rows,
+        seconds=stored.duration,
+        size=sum(path.stat().st_size for path in stored.paths),
+        gaps=len(lost),
+        lost_rows=sum(map(len, lost)),
+    )

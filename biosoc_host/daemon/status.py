@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from biosoc_host.client import limits
 from biosoc_host.daemon.jobs import RecordingJob
 from biosoc_host.daemon.live.feed import Feed
 from biosoc_host.daemon.plans import RecordingPlan
@@ -10,7 +9,6 @@ from biosoc_host.daemon.station import Station
 from biosoc_host.driver.presets import PRESETS
 from biosoc_host.driver.settings import KINDS
 from biosoc_host.electrodes import CAPS
-from biosoc_host.model import MAX_EVENT_LABEL
 from biosoc_host.version import __version__
 
 _TYPICAL_BYTES = 2
@@ -55,7 +53,6 @@ def choices(station: Station) -> dict[str, Any]:
         "kinds": KINDS,
         "caps": CAPS,
         "gains": profile.fields["gain"].values,
-        "limits": {"name": limits.NAME, "label": MAX_EVENT_LABEL},
     }
 
 

@@ -5,7 +5,7 @@ The chip has no known current source, so impedance is not among them.
 
 import math
 from collections import deque
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -69,9 +69,7 @@ class Assessment(NamedTuple):
 class QualityMonitor:
     """Judges a stream with this `setup` in consecutive windows of about a second. Ignores missing samples."""
 
-    def __init__(self, setup: Setup, _columns: int = 0) -> None:
-        if _columns:  # TEMPORARY, with the second argument of feed
-            setup = _bare(setup, _columns)
+    def __init__(self, setup: Setup) -> None:
         self._setup, self._dac = setup, Dac.of(setup.profile)
         self._noisy_rms = np.array([NOISY_RMS.get(each.kind, NOISY_RMS["misc"]) for each in setup.channels])
         columns = len(setup.channels)
@@ -108,11 +106,8 @@ class QualityMonitor:
             )
         ]
 
-    def feed(self, block: Block, _scale: Any = None) -> list[Assessment]:
+    def feed(self, block: Block) -> list[Assessment]:
         """Takes the stream's next block, of any length. Returns the windows that it completes."""
-        if _scale is not None:
-            block = Block(self._window.end, block, np.full(block.shape, 2048, np.uint16), (), self._setup)
-            self._setup.volts_per_count[:] = _scale
         window = self._window
         done: list[Assessment] = []
         if not len(block.samples):
@@ -217,10 +212,3 @@ class QualityMonitor:
 def _centred(volts: Floats) -> Volts:
     """Single precision is enough once the offset is gone."""
     return without_trend((volts - volts[0]).astype(np.float32))
-
-
-def _bare(rate: Any, columns: int) -> Setup:
-    from biosoc_host.model import Channel
-    from firmware_protocol.profile import default_profile
-
-    return Setup(rate, (Channel("", 0, 0, "misc", 1.0),) * columns, default_profile(), {}, "", False)

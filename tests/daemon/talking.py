@@ -8,6 +8,10 @@ from typing import NamedTuple
 
 import h5py
 import numpy as np
+import psutil
+
+from biosoc_host.files import is_being_written
+from tools.daemons import until
 
 WEBSOCKET = {
     "Connection": "Upgrade",
@@ -45,6 +49,18 @@ def open_websocket(daemon, path="/api/v1/samples"):
     with socket.create_connection(("127.0.0.1", daemon.port), timeout=30) as connection:
         connection.sendall("\r\n".join(lines).encode())
         yield connection, int(connection.recv(12)[-3:])
+
+
+def kill(daemon, engine_too):
+    """Without warning. With the engine it is like a power cut, and without it like a crash of the daemon."""
+    engines = psutil.Process(daemon.process.pid).children() if engine_too else []
+    for engine in engines:
+        engine.suspend()
+    daemon.process.kill()
+    daemon.process.wait()
+    for engine in engines:
+        engine.kill()
+    until(lambda: not (engines and any(map(is_being_written, daemon.folder.glob("*.h5")))))
 
 
 def ramp(first_row, rows, columns):

@@ -11,9 +11,9 @@ import pytest
 
 import biosoc_host as biosoc
 from biosoc_host.daemon.folder import Folder
-from biosoc_host.daemon.policy import Policy
+from biosoc_host.daemon.policy import Policy, StartOptions
 from biosoc_host.daemon.station import Station
-from tests.daemon.talking import ask, read_ramp
+from tests.daemon.talking import ask, kill, read_ramp
 from tests.ramps import check_ramp
 from tools.daemons import until
 
@@ -46,11 +46,11 @@ def test_a_recording_begins_with_its_history_and_sigterm_closes_it(start_daemon)
     before = client.status()["row"]
     first_row = client.start("run")["first_row"]
     after = wait_for_row(daemon, marker["row"])
-    (reader,) = psutil.Process(daemon.process.pid).children()
+    (engine,) = psutil.Process(daemon.process.pid).children()
     daemon.process.terminate()
 
     assert daemon.process.wait(60) == 0
-    assert not reader.is_running()
+    assert not engine.is_running()
     file = read_ramp(daemon.folder / "run.h5")
     assert (file["state"], file["first_row"]) == ("complete", first_row)
     assert before <= first_row + 400 <= after <= first_row + file["rows"]
@@ -70,8 +70,7 @@ def test_a_crashed_recording_is_recovered_at_the_start_even_without_a_device(sta
             return recording.rows
 
     rows = until(stored_rows)
-    crashing.process.kill()
-    crashing.process.wait()
+    kill(crashing, engine_too=True)
     (crashing.folder / "foreign.h5").write_text("not a recording")
 
     daemon = start_daemon("-d", "emu:usb_fault=absent")
@@ -107,8 +106,8 @@ def test_a_device_that_comes_late_is_taken_into_use(tmp_path, monkeypatch):
         until(lambda: station.state[0] == "waiting")
         address = "emu:pace=free,signal=ramp"
         until(lambda: station.state[0] == "streaming")
-        take = station.start_recording("late", 0.1, None)
-        until(lambda: not take.running)
+        job = station.start_recording(StartOptions("late", 0.1))
+        until(lambda: not job.running)
     finally:
         station.stop()
         thread.join()
@@ -136,7 +135,7 @@ def test_a_full_disk_shows_as_a_failure_and_the_stream_goes_on(start_daemon, cli
     daemon = start_daemon("-d", "emu:chips=4,signal=ramp", "--rate", "4k")
     monkeypatch.setenv("BIOSOC_TOKEN", daemon.token)
     daemon.wait_for("streaming")
-    process = psutil.Process(daemon.process.pid)
+    (process,) = psutil.Process(daemon.process.pid).children()  # the engine
     unlimited = process.rlimit(psutil.RLIMIT_FSIZE)
     path = daemon.folder / daemon.client.start("full")["file"]
     process.rlimit(psutil.RLIMIT_FSIZE, (path.stat().st_size, unlimited[1]))
@@ -160,7 +159,7 @@ def test_a_full_disk_shows_as_a_failure_and_the_stream_goes_on(start_daemon, cli
     assert not (daemon.folder / "none.h5").exists()
 
 
-def test_a_pulled_cable_is_a_gap_and_a_dead_reader_ends_only_the_file(start_daemon):
+def test_a_pulled_cable_is_a_gap_and_a_dead_engine_ends_only_the_file(start_daemon):
     daemon = start_daemon(
         "-d", "emu:signal=ramp,unplug=0.6,outage=0.5", "--rate", "1k", "--pre-trigger", "60s"
     )
@@ -171,10 +170,10 @@ def test_a_pulled_cable_is_a_gap_and_a_dead_reader_ends_only_the_file(start_daem
     until(lambda: tried(client.configure, chips=[0], channels=[3], gain=320))
     stream = client.status()["stream"]
 
-    (reader,) = psutil.Process(daemon.process.pid).children()
-    reader.kill()
+    (engine,) = psutil.Process(daemon.process.pid).children()
+    engine.kill()
     recording = wait_for_recording(daemon, state="failed")
-    assert "reader process" in recording["error"]
+    assert "engine" in recording["error"]
     gaps = check_ramp(daemon.folder / "cable.h5", recording["rows"])
     assert "link disconnected" in {cause for *_, cause in gaps}
     assert recording["lost_rows"] == sum(length for _, length, *_ in gaps) >= 450

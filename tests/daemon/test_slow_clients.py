@@ -9,7 +9,6 @@ import pytest
 
 import biosoc_host as biosoc
 from biosoc_host.client import limits
-from biosoc_host.client.tokens import read_token
 from biosoc_host.daemon.folder import Folder
 from biosoc_host.daemon.http.server import serve
 from biosoc_host.daemon.policy import Policy
@@ -29,11 +28,11 @@ def racing(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "BACKLOG_SECONDS", 0.5)
     station = Station("emu", open_device, "ecg", Folder(tmp_path), Policy())
     thread = threading.Thread(target=station.run)
-    with serve(station, 0) as port:
+    with serve(station, 0) as server:
         thread.start()
         try:
             until(lambda: station.feed)
-            token = read_token(port)
+            port, token = server.port, server.token
             yield SimpleNamespace(port=port, token=token, client=biosoc.Client(port, token=token))
         finally:
             station.stop()

@@ -18,6 +18,9 @@ log = logging.getLogger(__name__)
 PROTOCOL = "biosoc"
 """A browser cannot give a WebSocket a header, so it offers the subprotocols `biosoc` and `token.TOKEN`."""
 
+TICKET_ROUTE = "ticket"
+"""The name of the route whose paths hold a secret of their own."""
+
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 _HOST = re.compile(r"(?:\[(?P<address>[0-9a-f:.]+)\]|(?P<name>[a-z0-9._-]+))(?::\d{1,5})?")
 _HEADERS = {
@@ -37,7 +40,7 @@ class RefusedError(Exception):
         self.status = status
 
 
-class Allowance:
+class RateLimit:
     """Lets a second's worth of requests through at once, and no more than that on average."""
 
     def __init__(self, per_second: int, what: str) -> None:
@@ -46,7 +49,8 @@ class Allowance:
         self._left = float(per_second)
         self._since = monotonic()
 
-    def spend(self) -> None:
+    def count(self) -> None:
+        """Count one request, or refuse it."""
         now = monotonic()
         self._left = min(self._left + (now - self._since) * self._rate, self._rate)
         self._since = now
@@ -56,14 +60,14 @@ class Allowance:
 
 
 def guard(token: str, hosts: Iterable[str], public: Collection[str]) -> Middleware:
-    """Checks Host, Origin, token and size. Only the `public` paths, the page's own files, need no token."""
+    """Checks Host, Origin, token and size. The page's own files, which are `public`, and tickets need no token."""
     allowed = {*_LOOPBACK, *(host.lower() for host in hosts)}
 
     @web.middleware
     async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
         _check_host(request, allowed)
         _check_origin(request)
-        if request.path not in public:
+        if request.path not in public and request.match_info.route.name != TICKET_ROUTE:
             _check_token(request, token)
         if (request.content_length or 0) > limits.BODY_BYTES:
             raise web.HTTPRequestEntityTooLarge(limits.BODY_BYTES, request.content_length or 0)
@@ -141,4 +145,5 @@ def _refusal(status: int, sentence: str, headers: dict[str, str] | None = None) 
 
 
 async def add_headers(_request: web.Request, response: web.StreamResponse) -> None:
+    """Give every response the headers that keep other pages out."""
     response.headers.update(_HEADERS)

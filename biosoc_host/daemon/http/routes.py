@@ -1,39 +1,45 @@
-"""The routes. Each checks its request, calls the station and words the reply. docs/api.md describes them."""
+"""The routes. Each checks its request, calls the station and words the reply. docs/reference/api.md describes them."""
 
-import asyncio
-import time
-from collections.abc import Callable, Collection
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, TypeVar
 
 from aiohttp import web
 
-from biosoc_host.client import limits
+from biosoc_host.client import limits, wall_clock
 from biosoc_host.daemon import settings
+from biosoc_host.daemon.changes import SettingsChange
 from biosoc_host.daemon.fields import Fields
 from biosoc_host.daemon.http import metrics
-from biosoc_host.daemon.http.guards import Allowance, RefusedError
+from biosoc_host.daemon.http.guards import RateLimit
+from biosoc_host.daemon.http.requests import body_of, run_in
 from biosoc_host.daemon.http.sockets import Sockets
+from biosoc_host.daemon.policy import StartOptions
 from biosoc_host.daemon.station import Station
-from biosoc_host.daemon.status import status
-from biosoc_host.driver.presets import preset_name
+from biosoc_host.daemon.status import choices, describe_plan, status
+from biosoc_host.driver.configuration import checked_metadata
+from firmware_protocol.dataport import CHANNELS, MAX_CHIPS
 from firmware_protocol.quantities import parse_duration
 
-T = TypeVar("T")
+_CHANNELS = MAX_CHIPS * CHANNELS
+_PER_SESSION = ("subject", "session")
+"""Metadata that a saved configuration leaves out, so that it cannot reach the files of the next subject."""
 
 
 class Api:
+    """The handlers of `ROUTES`, for one station."""
+
     def __init__(self, station: Station) -> None:
         self._station = station
         self._sockets = Sockets(station)
         # Two queues, so that a start or a stop never waits behind a crowd of register requests.
         self._for_files = ThreadPoolExecutor(1, "biosoc recordings")
         self._for_chips = ThreadPoolExecutor(1, "biosoc settings")
-        self._markers = Allowance(limits.MARKERS_PER_SECOND, "markers")
-        self._starts = Allowance(limits.STARTS_PER_SECOND, "requests to record")
+        self._markers = RateLimit(limits.MARKERS_PER_SECOND, "markers")
+        self._starts = RateLimit(limits.STARTS_PER_SECOND, "requests to record")
 
     def add_to(self, application: web.Application) -> None:
+        """Register the routes, and those that only the page uses."""
+        application.router.add_get("/page/choices", self._get_choices)
         for (method, path), handler in ROUTES.items():
             application.router.add_route(method, path, partial(handler, self))
         application.router.add_get("/live", self._sockets.live, allow_head=False)
@@ -58,14 +64,45 @@ class Api:
         profile = self._station.current_feed().stream.setup.profile
         return web.json_response({"name": profile.name, "text": profile.text})
 
+    async def _get_choices(self, _request: web.Request) -> web.Response:
+        return web.json_response(choices(self._station))
+
     async def get_settings(self, _request: web.Request) -> web.Response:
-        return web.json_response(self._station.describe_settings())
+        described = self._station.current_settings().describe()
+        return web.json_response({"preset": self._station.preset} | described)
 
     async def change_settings(self, request: web.Request) -> web.Response:
-        values = (await _body(request, settings.FIELDS)).values
-        preset = preset_name(values["preset"]) if "preset" in values else None
-        await _in(self._for_chips, self._station.change, partial(settings.change, values), preset)
+        await run_in(self._for_chips, self._station.change_settings, await self._change(request))
         return await self.get_settings(request)
+
+    async def preview_settings(self, request: web.Request) -> web.Response:
+        changes = await run_in(self._for_chips, self._station.preview, await self._change(request))
+        return web.json_response({"changes": changes})
+
+    async def _change(self, request: web.Request) -> SettingsChange:
+        body, setup = await body_of(request), self._station.current_settings().setup
+        return SettingsChange(body.values, setup.profile, tuple(setup.registers))
+
+    async def get_configuration(self, _request: web.Request) -> web.Response:
+        station = self._station
+        lasting = {
+            key: value for key, value in station.scheduler.metadata.items() if key.lower() not in _PER_SESSION
+        }
+        text = station.current_settings().as_configuration(station.preset, lasting)
+        return web.json_response({"text": text})
+
+    async def rezero(self, request: web.Request) -> web.Response:
+        body = await body_of(request, ("channels",))
+        wanted = body.values.get("channels")
+        channels = (
+            wanted if wanted is None or type(wanted) in (str, int) else body.items("channels", _CHANNELS)
+        )
+
+        def rezero() -> list[str]:
+            with self._station.device() as device:
+                return device.rezero(channels)
+
+        return web.json_response({"channels": await run_in(self._for_chips, rezero)})
 
     async def get_registers(self, request: web.Request) -> web.Response:
         query = Fields(dict(request.query), ("chips", "addresses")).values
@@ -74,37 +111,54 @@ class Api:
             with self._station.device() as device:
                 return settings.read_registers(device, **query)
 
-        return web.json_response({"registers": await _in(self._for_chips, read)})
+        return web.json_response({"registers": await run_in(self._for_chips, read)})
 
     async def change_registers(self, request: web.Request) -> web.Response:
-        writes = (await _body(request, ("registers",))).items("registers", limits.WRITES)
-        await _in(self._for_chips, self._station.change, partial(settings.write_registers, writes))
+        writes = (await body_of(request, ("registers",))).items("registers", limits.WRITES)
+        await run_in(self._for_chips, self._station.change, partial(settings.write_registers, writes))
         return web.json_response({"written": len(writes)})
 
     async def get_recordings(self, _request: web.Request) -> web.Response:
-        return web.json_response({"recordings": await _in(self._for_files, self._station.folder.listing)})
+        return web.json_response({"recordings": await run_in(self._for_files, self._station.folder.listing)})
 
     async def start_recording(self, request: web.Request) -> web.Response:
-        body = await _body(request, ("name", "duration", "pre_trigger"))
-        name = body.text("name") if "name" in body else None
-        times = [
-            parse_duration(body.values[key]) if key in body else None for key in ("duration", "pre_trigger")
-        ]
-        self._starts.spend()
-        job = await _in(self._for_files, self._station.start_recording, name, *times)
+        options = _start_options(
+            await body_of(request, ("name", "duration", "pre_trigger", "metadata", "at"))
+        )
+        self._starts.count()
+        station = self._station
+        if options.at is not None:
+            plan = await run_in(
+                self._for_files, station.locked, station.scheduler.schedule, options, options.at
+            )
+            return web.json_response(describe_plan(plan), status=202)
+        job = await run_in(self._for_files, station.start_recording, options)
         return web.json_response(job.describe(), status=201)
 
     async def stop_recording(self, request: web.Request) -> web.Response:
-        await _body(request, ())
-        return web.json_response((await _in(self._for_files, self._station.stop_recording)).describe())
+        await body_of(request, ())
+        job = await run_in(self._for_files, self._station.locked, self._station.scheduler.stop)
+        return web.json_response(job.describe())
+
+    async def resume_recording(self, request: web.Request) -> web.Response:
+        await body_of(request, ())
+        return web.json_response((await run_in(self._for_files, self._station.resume_recording)).describe())
+
+    async def cancel_recording(self, request: web.Request) -> web.Response:
+        await body_of(request, ())
+        plan = await run_in(self._for_files, self._station.locked, self._station.scheduler.cancel)
+        return web.json_response(describe_plan(plan))
 
     async def add_marker(self, request: web.Request) -> web.Response:
-        arrival = time.time()
-        body = await _body(request, ("label", "time"))
-        now = time.time()
+        arrival = wall_clock.now()
+        body = await body_of(request, ("label", "time"))
+        now = wall_clock.now()
         moment = body.number("time", now - limits.MARKER_AGE, now + 1) if "time" in body else arrival
-        self._markers.spend()
-        event, job = self._station.current_feed().mark(body.text("label"), moment), self._station.job
+        self._markers.count()
+        event, job = (
+            self._station.current_feed().mark(body.label("label"), moment),
+            self._station.scheduler.job,
+        )
         file = job.describe()["file"] if job and job.running else None
         return web.json_response(event._asdict() | {"file": file}, status=201)
 
@@ -114,27 +168,31 @@ ROUTES = {
     ("GET", "/api/v1/recordings"): Api.get_recordings,
     ("POST", "/api/v1/recordings"): Api.start_recording,
     ("POST", "/api/v1/recordings/stop"): Api.stop_recording,
+    ("POST", "/api/v1/recordings/resume"): Api.resume_recording,
+    ("POST", "/api/v1/recordings/cancel"): Api.cancel_recording,
+    ("POST", "/api/v1/rezero"): Api.rezero,
     ("POST", "/api/v1/markers"): Api.add_marker,
     ("GET", "/api/v1/settings"): Api.get_settings,
     ("PATCH", "/api/v1/settings"): Api.change_settings,
+    ("POST", "/api/v1/settings/preview"): Api.preview_settings,
+    ("GET", "/api/v1/configuration"): Api.get_configuration,
     ("GET", "/api/v1/registers"): Api.get_registers,
     ("PATCH", "/api/v1/registers"): Api.change_registers,
     ("GET", "/api/v1/profile"): Api.get_profile,
     ("GET", "/api/v1/samples"): Api.get_samples,
     ("GET", "/metrics"): Api.get_metrics,
 }
-"""The public ones. `/live` belongs to the page, and changes with it."""
+"""The public ones, with `file_routes.FILE_ROUTES`. `/live` and `/page` belong to the page, and change with it."""
 
 
-async def _body(request: web.Request, known: Collection[str]) -> Fields:
-    try:
-        async with asyncio.timeout(limits.BODY_SECONDS):
-            return Fields.parse(await request.read(), known)
-    except TimeoutError:
-        raise RefusedError(
-            408, f"the request's body did not arrive within {limits.BODY_SECONDS:g} s"
-        ) from None
-
-
-async def _in(executor: Executor, function: Callable[..., T], *arguments: Any) -> T:
-    return await asyncio.get_running_loop().run_in_executor(executor, function, *arguments)
+def _start_options(body: Fields) -> StartOptions:
+    duration, pre_trigger = (
+        parse_duration(body.values[key]) if key in body else None for key in ("duration", "pre_trigger")
+    )
+    return StartOptions(
+        body.text("name") if "name" in body else None,
+        duration,
+        pre_trigger,
+        checked_metadata(body.values.get("metadata", {})),
+        wall_clock.parse_moment(body.values["at"]) if "at" in body else None,
+    )

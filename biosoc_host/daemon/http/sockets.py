@@ -11,7 +11,7 @@ from typing import Any
 from aiohttp import WSCloseCode, WSMsgType, web
 
 from biosoc_host.client import limits, wire
-from biosoc_host.daemon.http.guards import PROTOCOL, Allowance, RefusedError
+from biosoc_host.daemon.http.guards import PROTOCOL, RateLimit, RefusedError
 from biosoc_host.daemon.live.feed import Feed
 from biosoc_host.daemon.station import Station
 from biosoc_host.daemon.status import status
@@ -32,6 +32,7 @@ class Peer:
         """The client's latest message. A newer one replaces it, so a flood of them makes no more work."""
 
     async def send(self, message: bytes | dict[str, Any]) -> None:
+        """Send a binary or a JSON message."""
         async with asyncio.timeout(limits.STALL_SECONDS):
             await (
                 self.socket.send_bytes(message)
@@ -41,19 +42,23 @@ class Peer:
         await asyncio.sleep(0)  # sending does not yield while the socket has room, and others are waiting
 
     async def listen(self) -> None:
-        allowance = Allowance(limits.MESSAGES_PER_SECOND, "messages")
+        """Take the client's messages until it closes."""
+        limit = RateLimit(limits.MESSAGES_PER_SECOND, "messages")
         async for message in self.socket:
-            allowance.spend()
+            limit.count()
             if message.type is WSMsgType.TEXT:
                 self.latest = message.data
 
     async def close(self, code: int, reason: str) -> None:
+        """Close with a WebSocket code. A client that does not answer is not waited for."""
         with suppress(TimeoutError):
             async with asyncio.timeout(1):
                 await self.socket.close(code=code, message=reason.encode("ascii", "replace")[:120])
 
 
 class Sockets:
+    """All WebSockets of a station."""
+
     def __init__(self, station: Station) -> None:
         self._station = station
         self._peers: set[Peer] = set()
@@ -62,15 +67,19 @@ class Sockets:
 
     @property
     def clients(self) -> int:
+        """How many are open."""
         return len(self._peers)
 
     async def samples(self, request: web.Request) -> web.WebSocketResponse:
+        """Serve exact blocks."""
         return await self._serve(request, partial(_send_samples, self._station.current_feed()))
 
     async def live(self, request: web.Request) -> web.WebSocketResponse:
+        """Serve the live page."""
         return await self._serve(request, self._send_views)
 
     async def close(self) -> None:
+        """Tell every client that the daemon stops."""
         await asyncio.gather(
             *(peer.close(WSCloseCode.GOING_AWAY, "the daemon stopped") for peer in self._peers)
         )

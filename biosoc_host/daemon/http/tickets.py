@@ -7,7 +7,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from biosoc_host.client import limits
-from biosoc_host.daemon.http.guards import TICKETS, RefusedError
+from biosoc_host.daemon.http.guards import TICKET_ROUTE, RefusedError
 
 
 class Tickets:
@@ -18,14 +18,14 @@ class Tickets:
 
     def add_to(self, application: web.Application) -> None:
         """Register the route that takes them."""
-        application.router.add_get(TICKETS + "{secret}", self._redeem, allow_head=False)
+        application.router.add_get("/ticket/{secret}", self._redeem, name=TICKET_ROUTE, allow_head=False)
 
     def issue(self, handler: Handler) -> str:
         """A path that leads to `handler` once, within `limits.TICKET_SECONDS`."""
         now, secret = time.monotonic(), secrets.token_urlsafe(32)
         self._open = {key: entry for key, entry in self._open.items() if entry[0] > now}
         self._open[secret] = now + limits.TICKET_SECONDS, handler
-        return TICKETS + secret
+        return f"/ticket/{secret}"
 
     async def _redeem(self, request: web.Request) -> web.StreamResponse:
         expiry, handler = self._open.pop(request.match_info["secret"], (0.0, None))

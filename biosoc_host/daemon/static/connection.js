@@ -1,4 +1,4 @@
-// The page's line to the daemon: the token, requests, and a WebSocket that keeps coming back.
+// The page's connection to the daemon: the token, requests, and a WebSocket that keeps coming back.
 
 import { $ } from "./dom.js";
 
@@ -15,6 +15,12 @@ function adoptToken() {
 const keepToken = (text) => sessionStorage.setItem("token", text.split("#token=").pop().replace(/[^\w-]/g, ""));
 const token = () => sessionStorage.getItem("token") ?? "";
 
+adoptToken();
+addEventListener("hashchange", () => {
+  adoptToken();
+  $("login").close();
+});
+
 async function askForToken() {
   $("login").showModal();
   await new Promise((done) => $("login").addEventListener("close", done, { once: true }));
@@ -22,19 +28,32 @@ async function askForToken() {
   $("token").value = "";
 }
 
-/** Resolves to the reply, or fails with the daemon's own sentence. */
+/** Resolves to the reply, or fails with the daemon's own sentence. A route is under api/v1 unless it is the page's. */
 export async function request(method, route, body) {
-  const response = await fetch(`api/v1/${route}`, {
+  const response = await fetch(route.startsWith("page/") ? route : `api/v1/${route}`, {
     method,
     headers: { Authorization: `Bearer ${token()}`, "Content-Type": "application/json" },
     body: body && JSON.stringify(body),
-    signal: AbortSignal.timeout(method === "GET" ? SILENCE_MS : 120_000),
+    signal: route === "status" ? AbortSignal.timeout(SILENCE_MS) : null,
   }).catch(() => {
-    throw new Error("the daemon does not answer");
+    throw new Error("biosoc does not answer");
   });
+  if (response.headers.get("Content-Type") === "application/octet-stream") return parse(await response.arrayBuffer());
   const reply = await response.json();
   if (!response.ok) throw Object.assign(new Error(reply.error), { status: response.status });
   return reply;
+}
+
+/** Resolves once `route` takes the token, for which it asks as often as need be. */
+export async function logIn(route) {
+  for (;;) {
+    try {
+      return await request("GET", route);
+    } catch (error) {
+      if (error.status !== 401) throw error;
+      await askForToken();
+    }
+  }
 }
 
 /** A binary message is the length of a JSON header, the header, and an array. */
@@ -51,11 +70,6 @@ export class Connection {
   constructor(onMessage, onLost) {
     this.onMessage = onMessage;
     this.onLost = onLost;
-    adoptToken();
-    addEventListener("hashchange", () => {
-      adoptToken();
-      $("login").close();
-    });
   }
 
   send(message) {
@@ -66,15 +80,11 @@ export class Connection {
     for (;;) {
       try {
         // A refused WebSocket does not say why, so a plain request goes first.
-        await request("GET", "status");
+        await logIn("status");
         const heard = await this.#listen();
         this.onLost(heard ? "the daemon does not answer" : "the daemon takes no more viewers, or a proxy is in the way");
       } catch (error) {
         this.onLost(error.message);
-        if (error.status === 401) {
-          await askForToken();
-          continue;
-        }
       }
       await new Promise((done) => setTimeout(done, RETRY_MS));
     }

@@ -1,48 +1,64 @@
-// The latest bins of each lane. A bin is the minimum and maximum of some rows in µV, and whether any was missing.
+// The bins of a picture. A bin has the lowest and the highest µV of some rows, and their marks.
 
 const FIELDS = 3;
 
 export class Envelope {
-  /** The number of the bin after the newest. Bin n begins at row n × rowsPerBin. */
-  end = 0;
-  /** How many bins before `end` are known. */
-  known = 0;
-
-  constructor({ columns, rows_per_bin, window_bins, sample_rate }) {
-    this.columns = columns;
-    this.rowsPerBin = rows_per_bin;
-    this.rate = sample_rate;
-    this.capacity = window_bins;
-    this.values = new Float32Array(window_bins * columns.length * FIELDS);
+  /** Bin i covers the rows from edges[i] up to edges[i + 1]. `values` is (bins, lanes, 3). */
+  constructor(edges, values, lanes) {
+    Object.assign(this, { edges, values, lanes, bins: edges.length - 1, stride: lanes * FIELDS });
   }
 
-  append({ first_bin, bins, values }) {
-    this.known = Math.min((first_bin === this.end ? this.known : 0) + bins, this.capacity);
-    this.end = first_bin + bins;
-    this.values.copyWithin(0, values.length);
-    this.values.set(values, this.values.length - values.length);
+  /** One that is `earlier` (which may be null) followed by the bins of a live message. */
+  static continued(earlier, { first_bin, bins, rows_per_bin, window_bins, values }, lanes) {
+    const follows = earlier?.edges.at(-1) === first_bin * rows_per_bin;
+    const kept = follows ? Math.min(earlier.bins, window_bins - bins) : 0;
+    const stride = lanes * FIELDS;
+    const all = earlier?.values ?? new Float32Array(window_bins * stride);
+    if (kept) all.copyWithin(0, (earlier.bins - kept) * stride, earlier.bins * stride);
+    all.set(values, kept * stride);
+    const edges = Array.from({ length: kept + bins + 1 }, (_, index) => (first_bin - kept + index) * rows_per_bin);
+    return new Envelope(edges, all, lanes);
   }
 
-  /** Calls `visit(age, low, high, missing)` from old to new. The age is the seconds before the newest bin's end. */
-  forEach(lane, seconds, visit) {
-    const binSeconds = this.rowsPerBin / this.rate;
-    for (let back = Math.min(this.known, Math.ceil(seconds / binSeconds) + 1); back > 0; back--) {
-      const at = ((this.capacity - back) * this.columns.length + lane) * FIELDS;
-      visit(back * binSeconds, this.values[at], this.values[at + 1], this.values[at + 2]);
+  /** The first bin that ends after `row`. */
+  binAt(row) {
+    let [low, high] = [0, this.bins];
+    while (low < high) {
+      const middle = (low + high) >> 1;
+      if (this.edges[middle + 1] > row) high = middle;
+      else low = middle + 1;
     }
+    return low;
+  }
+
+  /** Where a lane's bins from the row `first` up to `end` begin and end in `values`, and the first one's number. */
+  slice(lane, first, end) {
+    const [bin, last] = [this.binAt(first - 1), Math.min(this.binAt(end) + 1, this.bins)];
+    return { bin, from: bin * this.stride + lane * FIELDS, to: last * this.stride };
+  }
+
+  /** The lowest and highest µV in the bin of `row`. Null if there is none. */
+  valueAt(lane, row) {
+    const bin = this.binAt(row);
+    const [low, high] = this.values.subarray(bin * this.stride + lane * FIELDS);
+    return bin < this.bins && row >= this.edges[0] && low <= high ? { low, high } : null;
   }
 
   /** A lane's mean, and its farthest reach from that. NaN if it has no samples. */
-  extent(lane, seconds) {
+  extent(lane, first, end) {
+    const { values, stride } = this;
+    const { from, to } = this.slice(lane, first, end);
     let [sum, bins, least, most] = [0, 0, Infinity, -Infinity];
-    this.forEach(lane, seconds, (_age, low, high) => {
-      if (Number.isNaN(low)) return;
-      sum += (low + high) / 2;
+    for (let at = from; at < to; at += stride) {
+      const low = values[at];
+      const high = values[at + 1];
+      if (Number.isNaN(low)) continue;
+      sum += low + high;
       bins++;
-      least = Math.min(least, low);
-      most = Math.max(most, high);
-    });
-    const mean = sum / bins;
+      if (low < least) least = low;
+      if (high > most) most = high;
+    }
+    const mean = sum / bins / 2;
     return { mean, reach: Math.max(most - mean, mean - least) };
   }
 }

@@ -5,6 +5,8 @@ import { clock, count, hertz, sentence, size, timeLeft } from "./format.js";
 
 const LOW_DISK_SECONDS = 600;
 
+export const isStreaming = (status) => ["streaming", "degraded"].includes(status?.state);
+
 function announce(state, className, alarm) {
   setText($("state"), state, className);
   setText($("alarm"), alarm ?? "");
@@ -30,12 +32,14 @@ function showRecording(recording) {
 
 export function showStatus(status) {
   const { recording, channels, disk_seconds_left: left } = status;
-  const streaming = status.state === "streaming";
+  const streaming = isStreaming(status);
+  const fault = status.state === "degraded" ? sentence(status.message) : null;
   document.body.className = streaming ? "" : "stale";
-  if (!streaming) announce("No signal", "fault", sentence(status.message));
-  else if (recording?.state === "failed") announce("Not recording", "fault", `Recording failed: ${recording.error}.`);
-  else if (recording?.state === "recording") announce("Recording", "recording");
-  else announce(status.on_trigger === null ? "Not recording" : "Awaiting trigger", "");
+  if (status.state === "starting") announce("Starting", "");
+  else if (!streaming) announce("No signal", "fault", sentence(status.message));
+  else if (recording?.state === "failed") announce("Not recording", "fault", `${recording.file} failed: ${recording.error}.`);
+  else if (recording?.state === "recording") announce("Recording", "recording", fault);
+  else announce(status.scheduled ? "Scheduled" : status.on_trigger === null ? "Not recording" : "Awaiting trigger", "", fault);
 
   showRecording(recording);
   showLoss($("stream-loss"), status);

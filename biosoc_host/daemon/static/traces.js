@@ -1,94 +1,171 @@
-// Draws the stacked traces, with their time axis, scale bar, gaps and events.
+// Draws stacked traces, live or stored, with their time axis, scale bar, marks, events and cursors.
 
-import { style, surface } from "./dom.js";
-import { microvolts, number, steps } from "./format.js";
+import { fitToScreen, style, surface } from "./dom.js";
+import { microvolts, steps } from "./format.js";
 
-export const MARGIN = { top: 20, bottom: 24, right: 84 };
+export const MARGIN = { top: 18, bottom: 22 };
+export const PIXELS_PER_CM = 96 / 2.54;
+/** By their bit in a bin's marks. */
+const MARK_COLOURS = { 1: "missing", 2: "clipped", 4: "stepped" };
 
-/** `view` has the window in `seconds`, the µV in one lane's height as `amplitude`, and whether to `centre`. */
-export function drawTraces(canvas, envelope, columns, events, view) {
-  const { pen, width, height } = surface(canvas);
-  const right = width - MARGIN.right;
-  const bottom = height - MARGIN.bottom;
-  const laneHeight = (bottom - MARGIN.top) / Math.max(columns.length, 1);
-  const plot = { pen, right, bottom, laneHeight, x: (age) => right * (1 - age / view.seconds), ...view };
-  drawTimeAxis(plot);
-  if (!envelope || !columns.length) return;
+/**
+ * `picture` has the `envelope`, the rows `first` and `end` at the edges, the `scale` in µV/cm, the `laneHeight`,
+ * whether lanes are `centred` on their means, `ticks`, `events` and `cursors`, and for each lane its `beats`.
+ */
+export function drawTraces(axes, traces, picture) {
+  const { pen, width, height } = surface(axes);
+  const x = (row) => ((row - picture.first) / (picture.end - picture.first)) * width;
+  const plot = { ...picture, pen, width, bottom: height - MARGIN.bottom, x };
+  drawTicks(plot);
+  for (let lane = 0; lane < (picture.envelope?.lanes ?? 0); lane++) drawMarks(plot, lane);
+  drawEvents(plot);
+  drawCursors(plot);
   drawScaleBar(plot);
-  drawEvents(plot, envelope, events);
-  pen.beginPath();
-  pen.rect(0, 0, right, bottom + 4); // a peak of the outer lanes may reach into the margin
-  pen.clip();
-  columns.forEach((column, place) => {
-    // Looked up by column, so that a trace is never drawn beside another channel's label.
-    const lane = envelope.columns.indexOf(column);
-    if (lane >= 0) drawLane(plot, envelope, lane, place);
-  });
+  paintLanes(traces, plot);
 }
 
-function drawTimeAxis({ pen, x, bottom, seconds }) {
-  const tick = steps(seconds / Math.max(x(0) / 90, 2.5), Infinity)[0];
+function drawTicks({ pen, x, width, bottom, ticks }) {
   pen.textAlign = "center";
-  for (let index = 0; index * tick <= seconds; index++) {
-    const at = Math.round(x(index * tick));
-    pen.fillStyle = style("grid");
+  const [grid, dim] = [style("grid"), style("dim")];
+  for (const { row, text } of ticks) {
+    const [at, half] = [Math.round(x(row)), pen.measureText(text).width / 2];
+    pen.fillStyle = grid;
     pen.fillRect(at, MARGIN.top, 1, bottom - MARGIN.top);
-    pen.fillStyle = style("dim");
-    if (at > 24) pen.fillText(index ? `−${number(index * tick)} s` : "0 s", at, bottom + 12);
+    pen.fillStyle = dim;
+    if (at > half && at < width - half) pen.fillText(text, at, bottom + 11);
   }
 }
 
-function drawScaleBar({ pen, right, bottom, laneHeight, amplitude }) {
-  const size = steps(0, amplitude * Math.min(100 / laneHeight, 1)).pop();
-  const length = (size / amplitude) * laneHeight;
-  const top = bottom - laneHeight / 2 - length / 2;
+function drawScaleBar({ pen, width, bottom, scale }) {
+  const size = steps(0, scale * 1.5).pop();
+  const [length, text] = [(size / scale) * PIXELS_PER_CM, microvolts(size)];
+  const top = bottom - length - 4;
   pen.fillStyle = style("text");
-  pen.fillRect(right + 8, top, 2, length);
-  for (const y of [top, top + length - 1]) pen.fillRect(right + 5, y, 8, 1);
-  pen.textAlign = "left";
-  pen.fillText(microvolts(size), right + 15, top + length / 2);
+  pen.fillRect(width - 8, top, 2, length);
+  for (const y of [top, top + length - 1]) pen.fillRect(width - 11, y, 8, 1);
+  pen.textAlign = "right";
+  pen.clearRect(width - pen.measureText(text).width - 12, bottom + 2, width, MARGIN.bottom);
+  pen.fillText(text, width - 4, bottom + 11);
 }
 
-function drawEvents({ pen, x, bottom, seconds }, envelope, events) {
-  let free = x(0) + MARGIN.right; // labels give way to those of newer events
-  pen.textAlign = "left";
-  pen.fillStyle = style("event");
-  for (const { row, label } of events.toSorted((a, b) => b.row - a.row)) {
-    const age = (envelope.end * envelope.rowsPerBin - row) / envelope.rate;
-    if (age < 0 || age > seconds) continue;
-    const at = Math.round(x(age));
-    const text = label.length > 24 ? `${label.slice(0, 23)}…` : label;
-    pen.globalAlpha = 0.6;
-    pen.fillRect(at, 4, 1, bottom - 4);
-    pen.globalAlpha = 1;
-    if (at + pen.measureText(text).width + 6 < free) pen.fillText(text, at + 4, 10);
-    free = at;
+/** Each run of marked bins is at least two pixels wide, so that one of a single row shows. */
+function drawMarks({ pen, x, envelope, first, end, laneHeight }, lane) {
+  const { values, stride, edges } = envelope;
+  let { bin, from, to } = envelope.slice(lane, first, end);
+  let [run, start] = [0, 0];
+  for (let at = from; at < to + stride; at += stride, bin++) {
+    const marks = at < to ? values[at + 2] : 0;
+    if (marks === run) continue;
+    if (run) {
+      pen.fillStyle = style(MARK_COLOURS[run & -run]);
+      pen.fillRect(x(start), MARGIN.top + lane * laneHeight, Math.max(x(edges[bin]) - x(start), 2), laneHeight);
+    }
+    [run, start] = [marks, edges[bin]];
   }
 }
 
-function drawLane({ pen, x, right, laneHeight, seconds, amplitude, centre }, envelope, lane, place) {
-  const top = MARGIN.top + place * laneHeight;
-  const zero = centre ? envelope.extent(lane, seconds).mean : 0;
-  const y = (value) => top + laneHeight * (0.5 - (value - zero) / amplitude);
-  const binWidth = x(0) - x(envelope.rowsPerBin / envelope.rate);
-  const trace = new Path2D();
-  const gaps = new Path2D();
-  let last = NaN;
-  envelope.forEach(lane, seconds, (age, low, high, missing) => {
-    if (missing) gaps.rect(x(age), top, Math.max(binWidth, 2), laneHeight);
-    // Entering a bin at its nearer end keeps a slope from looking like a saw.
-    const [from, to] = last > (low + high) / 2 ? [high, low] : [low, high];
-    if (!Number.isNaN(low)) {
-      trace[Number.isNaN(last) ? "moveTo" : "lineTo"](x(age), y(from));
-      trace.lineTo(x(age), y(to));
-    }
-    last = to;
+/** Markers are labelled first, and a label that would cover another is left out. */
+function drawEvents({ pen, x, width, bottom, events }) {
+  const taken = [];
+  const shown = events.filter(({ row }) => x(row) >= 0 && x(row) <= width);
+  const triggers = shown.filter(({ source }) => source === "trigger");
+  pen.textAlign = "left";
+  for (const { row, label, source } of [...shown.filter(({ source }) => source !== "trigger"), ...triggers]) {
+    const [at, text] = [Math.round(x(row)), label.length > 24 ? `${label.slice(0, 23)}…` : label];
+    const crowded = source === "trigger" && triggers.length > width / 20;
+    pen.fillStyle = style(source === "trigger" ? "trigger" : "event");
+    pen.globalAlpha = 0.6;
+    pen.fillRect(at, crowded ? MARGIN.top - 3 : 2, 1, crowded ? 6 : bottom - 2);
+    pen.globalAlpha = 1;
+    const until = at + pen.measureText(text).width + 8;
+    if (crowded || taken.some(([left, right]) => at < right && left < until)) continue;
+    pen.fillText(text, at + 4, 9);
+    taken.push([at, until]);
+  }
+}
+
+function drawCursors({ pen, x, bottom, cursors = [] }) {
+  pen.fillStyle = style("text");
+  pen.textAlign = "left";
+  cursors.forEach((row, index) => {
+    pen.fillRect(Math.round(x(row)), MARGIN.top, 1, bottom - MARGIN.top);
+    pen.fillText("AB"[index], x(row) + 4, MARGIN.top + 8);
   });
-  pen.fillStyle = style("grid");
-  pen.fillRect(0, Math.round(top + laneHeight / 2), right, 1);
-  pen.fillStyle = style("missing");
-  pen.fill(gaps);
-  pen.strokeStyle = style(place % 2 ? "trace-other" : "trace");
-  pen.lineJoin = "bevel";
-  pen.stroke(trace);
+}
+
+const images = new WeakMap();
+
+/** Sets the pixels itself: stroking 160 paths of a thousand points each would take several times as long. */
+function paintLanes(canvas, plot) {
+  fitToScreen(canvas);
+  const { width, height } = canvas;
+  if (!width || !height) return;
+  if (images.get(canvas)?.width !== width || images.get(canvas).height !== height) {
+    images.set(canvas, new ImageData(width, height));
+  }
+  const image = images.get(canvas);
+  const pixels = new Uint32Array(image.data.buffer).fill(0);
+  const [tops, bottoms] = [new Float32Array(width), new Float32Array(width)];
+  const colours = ["trace", "trace-other"].map((name) => pixelOf(style(name)));
+  for (let lane = 0; lane < (plot.envelope?.lanes ?? 0); lane++) {
+    outline(plot, lane, tops.fill(Infinity), bottoms.fill(-Infinity));
+    fillColumns(pixels, width, height, tops, bottoms, colours[lane % 2]);
+  }
+  canvas.getContext("2d").putImageData(image, 0, 0);
+}
+
+/** "#rrggbb" as the lower three bytes of a pixel. */
+const pixelOf = (colour) => parseInt(colour.match(/\w\w/g).reverse().join(""), 16);
+
+/** Finds, for each column of the screen's pixels, the top and the bottom of a lane's trace. */
+function outline({ envelope, first, end, scale, laneHeight, centred }, lane, tops, bottoms) {
+  const { values, stride, edges } = envelope;
+  const width = tops.length;
+  const perRow = width / (end - first);
+  const perMicrovolt = (PIXELS_PER_CM / scale) * devicePixelRatio;
+  const middle = (MARGIN.top + (lane + 0.5) * laneHeight) * devicePixelRatio;
+  const zero = middle + (centred ? envelope.extent(lane, first, end).mean * perMicrovolt : 0);
+  const reach = Math.max(1.5 * laneHeight, 40) * devicePixelRatio; // so that one wild channel cannot hide the rest
+  const cover = (column, one, other) => {
+    const top = Math.max(Math.min(one, other, middle + reach), middle - reach);
+    const bottom = Math.min(Math.max(one, other, middle - reach), middle + reach);
+    if (top < tops[column]) tops[column] = top;
+    if (bottom > bottoms[column]) bottoms[column] = bottom;
+  };
+  let { bin, from, to } = envelope.slice(lane, first, end);
+  let lastX = NaN;
+  let lastY = NaN;
+  for (let at = from; at < to; at += stride, bin++) {
+    const x = ((edges[bin] + edges[bin + 1] - 1) / 2 - first) * perRow;
+    const top = zero - values[at + 1] * perMicrovolt;
+    const bottom = zero - values[at] * perMicrovolt;
+    // Entering a bin at its nearer end keeps a slope from looking like a saw.
+    const downward = lastY < (top + bottom) / 2;
+    const slope = ((downward ? top : bottom) - lastY) / (x - lastX);
+    if (!Number.isNaN(slope)) {
+      for (let column = Math.max(Math.floor(lastX), 0); column <= x && column < width; column++) {
+        const left = Math.max(column, lastX) - lastX;
+        cover(column, lastY + slope * left, lastY + slope * (Math.min(column + 1, x) - lastX));
+      }
+    }
+    const dot = perRow > 10 * devicePixelRatio && top === bottom ? Math.round(1.5 * devicePixelRatio) : 0; // single samples
+    for (let column = Math.max(Math.floor(x) - dot, 0); column <= x + dot && column < width; column++) {
+      cover(column, top - dot, bottom + dot);
+    }
+    lastX = x;
+    lastY = downward ? bottom : top;
+  }
+}
+
+/** The ends of each column are as opaque as they are covered, which smooths the line. */
+function fillColumns(pixels, width, height, tops, bottoms, colour) {
+  const half = devicePixelRatio / 2;
+  for (let column = 0; column < width; column++) {
+    const top = Math.max(tops[column] - half, 0);
+    const bottom = Math.min(bottoms[column] + half, height);
+    for (let row = Math.floor(top), at = row * width + column; row < bottom; row++, at += width) {
+      const opacity = (255 * (Math.min(row + 1, bottom) - Math.max(row, top))) | 0;
+      if (opacity > pixels[at] >>> 24) pixels[at] = (opacity << 24) | colour;
+    }
+  }
 }
