@@ -103,7 +103,10 @@ def _install(python: Path, packages: list[str]) -> None:
             sys.exit("This Python has no pip. Install uv, or on Debian and Ubuntu the package python3-venv.")
     # Compiling every module of SciPy would take longer than the rest. Python compiles those that it imports.
     if not run(*pip, "install", "--quiet", "--disable-pip-version-check", "--no-compile", *packages):
-        sys.exit("The installation failed: see pip's message above.")
+        sys.exit(
+            "The installation failed: see pip's message above. If a package had to be built, it may not be ready "
+            f"for Python {sys.version.split()[0]} yet: set PYTHON to an older one."
+        )
 
 
 def _has_recent_pip() -> bool:
