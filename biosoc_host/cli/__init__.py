@@ -19,6 +19,8 @@ COMMANDS = {
     "export": "Write a recording as BDF, EDF, NWB or CSV.",
     "plot": "Draw a recording's traces and spectra, with gaps, clipping and events.",
     "view": "Look at a recording in a browser.",
+    "hrv": "Give the heart rate and its variability, for the whole and between markers.",
+    "average": "Average the epochs around an event, as a plot or CSV.",
     "bids": "Add a recording to a BIDS dataset.",
     "config": "Write out an example configuration, or the chip profile.",
     "regs": "Read, write and test the chips' registers.",

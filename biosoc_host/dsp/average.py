@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +37,17 @@ class Average:
     """The other epochs, by reason: "incomplete", "oversized", or a mark like "gap", "clipped" or "offset_step"."""
     rejections: dict[str, int]
     """By channel, in how many of those epochs it was marked or oversized."""
+
+    def summary(self) -> str:
+        """How many epochs were averaged and left out, in words."""
+        total = self.count + sum(self.left_out.values())
+        text = f"{self.count} of {total} epochs around {', '.join(self.events)}"
+        return f"{text} (left out: {by_reason(self.left_out)})" if self.left_out else text
+
+
+def by_reason(counts: Mapping[str, int]) -> str:
+    """Counts of epochs in words, like "2 gap, 1 offset step"."""
+    return ", ".join(f"{count} {reason.replace('_', ' ')}" for reason, count in counts.items())
 
 
 def peak_to_peak_limits(kinds: Sequence[str], reject: float | str | None = "auto") -> Signal:

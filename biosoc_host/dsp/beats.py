@@ -59,20 +59,21 @@ def find_beats(volts: Signal, rate: float) -> Signal:
     volts: one unfiltered lead of either polarity, (rows,). NaN wherever it cannot be trusted.
     rate: rows a second.
     """
-    return read_beats(lambda first, end: volts[first:end, None], len(volts), rate)
+    return read_beats(lambda first, end: volts[first:end, None], len(volts), rate, range(len(volts)))
 
 
 def read_beats(
-    read: Read, rows: int, rate: float, progress: Callable[[float], None] = lambda done: None
+    read: Read, rows: int, rate: float, wanted: range, progress: Callable[[float], None] = lambda done: None
 ) -> Signal:
-    """As `find_beats`, for one channel of `rows` rows that is read a piece at a time."""
+    """As `find_beats`, in the `wanted` rows of one channel of `rows` rows, which is read a piece at a time."""
     if rate < MIN_RATE:
         raise InputError(f"cannot find beats at {rate:g} rows a second: it takes {MIN_RATE} or more")
     load_detector()
     length, margin = round(_PIECE * rate), round(_MARGIN * rate)
     beats: list[Signal] = [np.empty(0)]
     latest, upward = -math.inf, 0.0
-    for start in range(0, rows, length):
+    starts = range(wanted.start - wanted.start % length, wanted.stop, length)
+    for done, start in enumerate(starts, 1):
         first = max(start - margin, 0)
         volts = read(first, min(start + length + margin, rows))[:, 0]
         for begin, end in runs(np.isfinite(volts)):
@@ -87,8 +88,9 @@ def read_beats(
             earliest = max(start / rate - _QRS, latest + _REFRACTORY)
             beats.append(times[(times >= earliest) & (times < (start + length) / rate)])
             latest = beats[-1].max(initial=latest)
-        progress(min((start + length) / rows, 1))
-    return np.concatenate(beats)
+        progress(done / len(starts))
+    times = np.concatenate(beats)
+    return times[(times >= wanted.start / rate) & (times < wanted.stop / rate)]
 
 
 class _Lead:

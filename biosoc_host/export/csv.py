@@ -5,10 +5,11 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
+from biosoc_host.dsp.average import Average
 from biosoc_host.export.selection import DISTORTED, ExportSelection, ReportProgress
 from firmware_protocol.text import printable
 
@@ -26,15 +27,28 @@ def write(
     # One decimal more than a count needs, so that the count can be had back.
     decimals = [max(math.ceil(-math.log10(volts * 1e6)) + 1, 0) for volts in selection.volts_per_count]
     numbers = ",".join(f"%.{places}f" for places in [6, *decimals]) + ",\n"
-    # Excel takes UTF-8 for a legacy code page unless it is marked, and other readers stumble over the mark.
-    encoding = "utf-8" if all(map(str.isascii, [header, *notes.values()])) else "utf-8-sig"
-    with path.open("w", encoding=encoding, newline="\r\n") as file:
+    with _open(path, [header, *notes.values()]) as file:
         file.write(header + "\n")
         for first, volts in selection.blocks(progress):
             times = np.arange(first, first + len(volts)) / float(selection.rate)
             values = np.column_stack([times, volts * 1e6]).ravel().tolist()
             lines = (numbers * len(volts) % tuple(values)).replace("nan", "").splitlines()
             file.writelines(f"{line}{notes.get(row, '')}\n" for row, line in enumerate(lines, first))
+
+
+def write_average(average: Average, path: Path) -> None:
+    """Write `average` to `path`: the seconds from the event, and then each channel's microvolts."""
+    header = ",".join(map(_cell, ["time (s)", *(f"{label} (uV)" for label in average.labels)]))
+    numbers = "%.7f" + ",%.4f" * len(average.labels) + "\n"
+    with _open(path, [header]) as file:
+        file.write(header + "\n")
+        for time, volts in zip(average.times, average.volts, strict=True):
+            file.write((numbers % (time, *volts * 1e6)).replace("nan", ""))
+
+
+def _open(path: Path, texts: list[str]) -> TextIO:
+    # Excel takes UTF-8 for a legacy code page unless it is marked, and other readers stumble over the mark.
+    return path.open("w", encoding="utf-8" if all(map(str.isascii, texts)) else "utf-8-sig", newline="\r\n")
 
 
 def _annotations(selection: ExportSelection) -> dict[int, list[str]]:

@@ -11,9 +11,10 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from biosoc_host.export import overview
-from biosoc_host.export.output import output_file
+from biosoc_host.export.output import PLOT_SUFFIXES, output_file
 from biosoc_host.export.plot_ecg import draw_ecg
 from biosoc_host.export.plot_marks import GREY, label_time, mark_events, shade_bad, shortened
 from biosoc_host.export.selection import EMULATED, ExportSelection, ReportProgress, stage
@@ -21,7 +22,8 @@ from biosoc_host.files import PathLike
 from biosoc_host.storage.reader import StoredRecording
 from firmware_protocol.quantities import format_duration
 
-SUFFIXES = (".png", ".svg", ".pdf")
+WIDTH = 12
+"""Inches."""
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "text.parse_math": False,  # A label with dollar signs is still a label.
@@ -30,7 +32,6 @@ _STYLE: dict[Any, Any] = {
     "axes.spines.right": False,
     "axes.xmargin": 0,
 }
-_WIDTH = 12  # inches
 _WARNING_COLOUR = "#b3261e"
 _COLOURS = tuple(matplotlib.color_sequences["tab10"])
 
@@ -66,7 +67,7 @@ def plot(
 def drawing(recording: StoredRecording, path: PathLike, overwrite: bool) -> Iterator[Path]:
     """Sets our style for a figure of `recording`. Save it to the path that this gives, which becomes `path`."""
     with (
-        output_file(recording, path, SUFFIXES, overwrite) as temporary,
+        output_file(recording, path, PLOT_SUFFIXES, overwrite) as temporary,
         matplotlib.rc_context(_STYLE),
         warnings.catch_warnings(),
     ):
@@ -77,25 +78,24 @@ def drawing(recording: StoredRecording, path: PathLike, overwrite: bool) -> Iter
 
 def draw(selection: ExportSelection, options: PlotOptions, progress: ReportProgress) -> Figure:
     """The figure that `plot` saves."""
-    title = _title(selection)
-    colour = _WARNING_COLOUR if EMULATED in title else "black"
     if options.ecg_grid:
         figure = draw_ecg(selection, options.time_of_day, progress)
-        figure.suptitle(title, color=colour, y=1 - 0.1 / figure.get_figheight())
+        add_title(figure, selection).set_y(1 - 0.1 / figure.get_figheight())
         return figure
     lanes = len(selection.channels)
     panels = [(_traces, 1.4 + max(min(0.6 * lanes, 8), 0.2 * lanes, 2)), (_spectra, 3.4)]
     panels = {"traces": panels[:1], "spectra": panels[1:], "both": panels}[options.show]
     heights = [height for _, height in panels]
-    figure = Figure((_WIDTH, sum(heights) + 0.5), layout="constrained")
-    figure.suptitle(title, color=colour)
+    figure = Figure((WIDTH, sum(heights) + 0.5), layout="constrained")
+    add_title(figure, selection)
     grid = figure.subplots(len(panels), squeeze=False, height_ratios=heights)
     for index, (panel, _) in enumerate(panels):
         panel(grid[index, 0], selection, options, stage(progress, index, len(panels)))
     return figure
 
 
-def _title(selection: ExportSelection) -> str:
+def add_title(figure: Figure, selection: ExportSelection, *more_lines: str) -> Text:
+    """Names the recording and what was done to it. Emulated data get the colour of a warning."""
     facts = [
         shortened(selection.recording.path.name, 60),
         f"{selection.start_time:%Y-%m-%d %H:%M:%S %z}",
@@ -105,7 +105,8 @@ def _title(selection: ExportSelection) -> str:
         shortened(remark, 60).replace(" ", "\N{NO-BREAK SPACE}") for remark in selection.remarks
     )
     lines = ["  ·  ".join(facts), *textwrap.wrap(remarks, 140, break_on_hyphens=False)]
-    return "\n".join(lines).replace("\N{NO-BREAK SPACE}", " ")
+    title = "\n".join([*lines, *more_lines]).replace("\N{NO-BREAK SPACE}", " ")
+    return figure.suptitle(title, color=_WARNING_COLOUR if EMULATED in title else "black")
 
 
 def _traces(axes: Axes, selection: ExportSelection, options: PlotOptions, progress: ReportProgress) -> None:

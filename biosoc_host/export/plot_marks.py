@@ -1,6 +1,7 @@
 """What every plot of traces has beside them: shading for bad intervals, events, and the time axis."""
 
 import math
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -44,14 +45,19 @@ def shade_bad(axes: Axes, selection: ExportSelection, rows: range) -> list[str]:
     return [meaning for (_, meaning), lanes in flags.items() if lanes.any()]
 
 
-def mark_events(axes: Axes, selection: ExportSelection, rotation: int = 45) -> None:
-    """A tick for every event within the x axis. A line and a label for as many as there is room for."""
+def mark_events(
+    axes: Axes, selection: ExportSelection, rotation: int = 45, labels: Container[str] | None = None
+) -> None:
+    """A tick for every event within the x axis. A line and a label for as many as there is room for.
+
+    With `labels`, only those events are marked.
+    """
     left, right = axes.get_xlim()
     ticks, labelled = {}, {}
     next_free = 0.0
     for event in selection.events:
         time = float(selection.offset + event.onset)
-        if 0 <= (share := (time - left) / (right - left)) < 1:
+        if 0 <= (share := (time - left) / (right - left)) < 1 and (labels is None or event.label in labels):
             ticks[int(share * 2 * _CELLS)] = time
             if share >= next_free:
                 labelled[time] = shortened(event.label, 20)

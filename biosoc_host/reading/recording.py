@@ -5,11 +5,16 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from biosoc_host.dsp.average import Average
+from biosoc_host.dsp.hrv_report import HrvReport
 from biosoc_host.errors import RecordingError
 from biosoc_host.export.selection import ExportSelection
 from biosoc_host.files import PathLike
+from biosoc_host.reading.averages import event_average
+from biosoc_host.reading.events import Labels
+from biosoc_host.reading.heart import beat_times, hrv_report, lead_view
 from biosoc_host.reading.montages import MontageName
 from biosoc_host.reading.view import RecordingView
 from biosoc_host.storage.reader import Channels, StoredRecording
@@ -80,6 +85,80 @@ class Recording(StoredRecording):
             lowpass=lowpass,
             resample=resample,
         )
+
+    def beats(
+        self,
+        channel: int | str | None = None,
+        start: float | None = None,
+        stop: float | None = None,
+        *,
+        montage: MontageName = None,
+    ) -> NDArray[np.float64]:
+        """The times of the R peaks in seconds into the recording, (beats,). It needs the extra `heart`.
+
+        None lies in a gap, a clipped stretch or an offset step, but two successive beats may have one between
+        them: `hrv` tells which.
+
+        channel: a label or number, among those of the montage. None means lead II, or the first ECG channel.
+        start, stop, montage: as for `volts`.
+        """
+        return beat_times(lead_view(self, channel, montage), start, stop)
+
+    def hrv(
+        self,
+        channel: int | str | None = None,
+        start: float | None = None,
+        stop: float | None = None,
+        *,
+        montage: MontageName = None,
+        markers: Labels | None = None,
+        keep_irregular: bool = False,
+        beats: ArrayLike | None = None,
+    ) -> HrvReport:
+        """The heart rate and its variability, for the whole and from each marker to the next.
+
+        Intervals across a gap, a clipped stretch or an offset step are left out and counted.
+
+        channel, start, stop, montage: as for `beats`.
+        markers: the labels of the events that begin a section. None means all that occur 12 times or fewer.
+        keep_irregular: leave out no interval because of its length.
+        beats: times in seconds to use, such as corrected ones. None means those that `beats` finds.
+        """
+        view = lead_view(self, channel, montage)
+        return hrv_report(view, start, stop, markers=markers, keep_irregular=keep_irregular, beats=beats)
+
+    def average(
+        self,
+        event: Labels,
+        before: float | str = 0.2,
+        after: float | str = 0.8,
+        channels: Channels = None,
+        *,
+        reject: float | str | None = "auto",
+        start: float | None = None,
+        stop: float | None = None,
+        montage: MontageName = None,
+        mains: int | str | None = None,
+        highpass: float | None = None,
+        lowpass: float | None = None,
+        resample: float | None = None,
+    ) -> Average:
+        """The mean of the epochs around an event, each less its baseline, with its count and residual noise.
+
+        Epochs with a gap, a clipped stretch or an offset step are left out and counted. A channel that is marked
+        bad causes none to be left out.
+
+        event: the event's label, or several to pool.
+        before, after: seconds on each side of the event, or text like "200ms". `before` is the baseline.
+        reject: the volts from peak to peak above which an epoch is left out. None means no limit, and "auto"
+            1 mV in EEG channels alone.
+        start, stop: use only the events in this span of seconds.
+        channels, montage, mains, highpass, lowpass, resample: as for `volts`.
+        """
+        view = self.view(
+            channels, montage=montage, mains=mains, highpass=highpass, lowpass=lowpass, resample=resample
+        )
+        return event_average(view, event, before, after, reject=reject, start=start, stop=stop)
 
     def to_mne(
         self,
