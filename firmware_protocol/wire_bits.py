@@ -38,7 +38,7 @@ class BitLayout(NamedTuple):
         if not all(isinstance(word, str) for word in words):
             raise InputError(f'{shown(spelled)} is no text: write it in quotes, like "0 address:7 value:8"')
         runs: list[BitRun] = []
-        for word in re.findall(r"[^\s,|]+(?:(?<=:)\s+\d+)?", " ".join(words)):
+        for word in re.findall(r"[^\s,|]+(?:(?<=:)\s+\d+)?", " ".join(map(str, words))):
             _append(runs, _parse_run(word))
             if sum(run.width for run in runs) > limit:
                 raise InputError(f"it has more than {limit} bits, which is the bridge's limit")

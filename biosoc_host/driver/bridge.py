@@ -96,9 +96,9 @@ class Bridge:
         """Ask for the bridge's present state."""
         return self.request(Kind.STATUS).status
 
-    def answers(self, seconds: float) -> bool:
-        """Whether it replies within `seconds` to one command."""
-        return self._try_request(Kind.STATUS, b"", seconds) is not None
+    def ping(self, seconds: float) -> Arrival | None:
+        """Ask once for the status. None if no reply comes within `seconds`."""
+        return self._try_request(Kind.STATUS, b"", seconds)
 
     def start(
         self, period: int, source: Source = Source.CHIPS, chips: int = 0, sampling: Sampling | None = None

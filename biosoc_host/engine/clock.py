@@ -43,7 +43,7 @@ class FittedClock:
         self._origin: float | None = None
         self._second_began = time
         self._points: deque[tuple[int, float]] = deque(maxlen=_WINDOW_POINTS)
-        self._best: tuple[int, float] | None = None
+        self._best: tuple[int, float] | None = (0, time)
         self.line = Line(time, 1 / rate)
 
     def time_at(self, row: float) -> float:
@@ -75,7 +75,7 @@ class FittedClock:
     def restart(self, row: int, time: float) -> None:
         """The bridge lost count, and `row` began anew at `time`. Its crystal is the same."""
         self._points.clear()
-        self._best, self._second_began = None, time
+        self._best, self._second_began = (row, time), time
         self.line = Line(time - row * self.line.slope, self.line.slope)
 
     def add_sleep(self, seconds: float) -> None:

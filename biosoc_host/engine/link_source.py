@@ -6,6 +6,7 @@ gap until its registers have been read, restored and checked again after a sync.
 
 import logging
 import math
+import random
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -36,6 +37,10 @@ _RESTORE_SECONDS = 1.0
 _CLOCK_ERROR, _CLOCK_DRIFT = 0.25, 0.02
 """Seconds, and seconds per second, by which a bridge that kept counting may differ from the fitted clock."""
 _LONGEST_COMMAND = 10.0
+_PING_SECONDS = 0.1, 0.025
+"""On average between two pings: as a rule, and while the fitted clock has few points."""
+_FIRST_FIT_SECONDS = 12.0
+_PING_TIMEOUT = 0.01
 
 
 class LinkSource(Source):
@@ -69,7 +74,8 @@ class LinkSource(Source):
         self._absent: set[int] = set()
         self._emptied: set[int] = set()
         """The suspects that were reset, which empties the RCs after their DACs."""
-        self._retry_at = -math.inf
+        self._retry_at = self._ping_at = -math.inf
+        self._random = random.Random(0)
         self._unverified = True
         """Whether a reset could have gone unnoticed, as it does just before a sync."""
         self._latency = self._wanted_latency = 0.0
@@ -125,7 +131,7 @@ class LinkSource(Source):
 
     def _receive(self, timeout: float) -> None:
         self._maintain()
-        self._bridge.poll(timeout)
+        self._bridge.poll(min(timeout, self._ping_if_due()))
         self.now()
         if self._paused:
             self._maintain()
@@ -133,9 +139,24 @@ class LinkSource(Source):
             self._decode(arrivals)
         elif self._is_silent(self._bridge.read_up_to) and self._bridge.read_up_to >= self._retry_at:
             # A bridge that was reset by itself stays on the bus, but has forgotten the stream.
-            self._paused |= self._bridge.answers(LONGEST_READ)
+            self._paused |= self._bridge.ping(LONGEST_READ) is not None
             self._count_wait(self.now())
             self._retry_at = self.port.clock() + SILENCE_SECONDS
+
+    def _ping_if_due(self) -> float:
+        """Give the fitted clock a reading at a random moment. Returns the seconds until the next.
+
+        Flushes come at fixed intervals, so they could all fall late in their rows, and shift markers by that.
+        """
+        if not self.port.realtime or self._paused or self.machine.state is not State.STREAMING:
+            return math.inf
+        if self.port.clock() >= self._ping_at:
+            reply = self._bridge.ping(_PING_TIMEOUT)
+            early = self._decoder.row * self.fit.line.slope < _FIRST_FIT_SECONDS
+            self._ping_at = self.now() + self._random.uniform(0, 2 * _PING_SECONDS[early])
+            if reply and reply.status.stream == self._bridge.stream != 0 and not self._paused:
+                self._observe(self._origin + reply.status.frame, reply.time)
+        return max(self._ping_at - self.port.clock(), 0)
 
     def _maintain(self) -> None:
         """Send the commands that are due. Those that get no answer are sent again later."""

@@ -114,6 +114,9 @@ class Source(ABC):
         if self.machine.state is State.SILENT:
             log.info("%s is sending again", self.port.name)
         self._expect_data(time)
+        self._observe(row, time)
+
+    def _observe(self, row: int, time: float) -> None:
         if point := self.fit.observe(row, time):
             self.points.append(point)
 

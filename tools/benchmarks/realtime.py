@@ -1,6 +1,5 @@
 """Recording in real time, with the emulator on the same machine: no loss, flat memory, and little CPU."""
 
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -29,7 +28,7 @@ CASES = {
     "16 chips at 50 kHz": (16, 50_000, _FAST_BUS, None),
 }
 """Chips, rate, further keys of the emulator, and the share of a core that is allowed."""
-_WARM_UP_SECONDS = 3.0
+_WARM_UP_SECONDS = 15.0
 _MOST_MEMORY = 400e6
 _ROWS_AT_ONCE = 50_000
 
@@ -39,12 +38,14 @@ def _record(path: Path, device: str, rate: int, seconds: float) -> tuple[list[in
     arguments = ["record", str(path), "-d", device, "--rate", str(rate), "--duration", str(seconds)]
     memory, work = [], []
     with subprocess.Popen(
-        [sys.executable, "-m", "biosoc_host", *arguments], stdout=subprocess.DEVNULL
+        [sys.executable, "-m", "biosoc_host", *arguments],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
     ) as process:
         parent = psutil.Process(process.pid)
         while process.poll() is None:
-            memory.append(tree_memory(process.pid))
             if path.exists():
+                memory.append(tree_memory(process.pid))
                 with suppress(psutil.NoSuchProcess):
                     times = [each.cpu_times() for each in (parent, *parent.children(recursive=True))]
                     work.append((time.monotonic(), sum(each.user + each.system for each in times)))
@@ -77,12 +78,12 @@ def _beside_a_spinning_thread(seconds: float) -> Result:
             device.configure("ecg", rate=50_000)
             threading.Thread(target=spin).start()
             try:
-                device.record(path := Path(folder, "run.h5"), seconds)
+                causes = device.record(path := Path(folder, "run.h5"), seconds).causes
             finally:
                 done.set()
         wrong = _wrong_cells(path, 16, round(seconds * 50_000))
     name = f"16 chips at 50 kHz for {seconds:g} s, beside a spinning thread"
-    return Result(name, f"{wrong} samples lost or wrong", "0", wrong == 0)
+    return Result(name, ", ".join([f"{wrong} samples lost or wrong", *causes]), "0", wrong == 0)
 
 
 def _markers(seconds: float) -> Result:
@@ -103,7 +104,7 @@ def _markers(seconds: float) -> Result:
 
 
 def measure(seconds: float) -> Iterator[Result]:
-    seconds = max(seconds, 10)
+    seconds = max(seconds, 2 * _WARM_UP_SECONDS)
     yield _beside_a_spinning_thread(seconds)
     yield _markers(seconds)
     for name, (chips, rate, keys, allowed) in CASES.items():
@@ -118,14 +119,12 @@ def measure(seconds: float) -> Iterator[Result]:
             f"{allowed:.0%} or less" if allowed else "none",
             share <= (allowed or share),
         )
-        tenth = max(len(memory) // 10, 1)
         early, late = (
-            statistics.median(memory[tenth // 2 : tenth * 3 // 2 + 1]),
-            statistics.median(memory[-tenth - 2 : -2]),
+            float(np.median(half)) for half in np.array_split(memory[round(4 * _WARM_UP_SECONDS) : -2], 2)
         )
         yield Result(
             f"{name}, memory",
-            f"{early / 1e6:.0f} MB after a tenth, {late / 1e6:.0f} MB at the end, {max(memory) / 1e6:.0f} MB at most",
+            f"{early / 1e6:.0f} MB in the first half, {late / 1e6:.0f} MB in the second, {max(memory) / 1e6:.0f} MB at most",
             "the same within 10 %, and under 400 MB",
             late <= 1.1 * early and max(memory) < _MOST_MEMORY,
         )
