@@ -37,7 +37,7 @@ _RESTORE_SECONDS = 1.0
 _CLOCK_ERROR, _CLOCK_DRIFT = 0.25, 0.02
 """Seconds, and seconds per second, by which a bridge that kept counting may differ from the fitted clock."""
 _LONGEST_COMMAND = 10.0
-_PING_SECONDS = 0.1, 0.025
+_PING_SECONDS = 0.25, 0.025
 """On average between two pings: as a rule, and while the fitted clock has few points."""
 _FIRST_FIT_SECONDS = 12.0
 _PING_TIMEOUT = 0.01

@@ -124,7 +124,8 @@ def measure(seconds: float) -> Iterator[Result]:
         )
         yield Result(
             f"{name}, memory",
-            f"{early / 1e6:.0f} MB in the first half, {late / 1e6:.0f} MB in the second, {max(memory) / 1e6:.0f} MB at most",
+            f"{early / 1e6:.0f} MB in the first half, {late / 1e6:.0f} MB in the second, "
+            f"{max(memory) / 1e6:.0f} MB at most",
             "the same within 10 %, and under 400 MB",
             late <= 1.1 * early and max(memory) < _MOST_MEMORY,
         )
