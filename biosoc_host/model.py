@@ -25,34 +25,52 @@ class Channel(NamedTuple):
     """One column of samples."""
 
     label: str
+    """Like "Fp1", or "chip0_ch3" by default."""
     chip: int
+    """The chip's address, 0 to 15."""
     channel: int
+    """The channel of that chip, 0 to 9."""
     kind: str
+    """One of "ecg", "eeg", "emg", "eog", "ep" and "misc"."""
     volts_per_count: float
+    """The scale, at the input. In a recording, that of row 0."""
 
 
 class Event(NamedTuple):
     """A marker or trigger, at the row whose samples show the input of that moment."""
 
     row: int
+    """The filter delay is already allowed for."""
     label: str
+    """One line of text."""
     source: str
+    """One of "marker", "trigger" and "biosoc"."""
 
 
 class RegisterWrite(NamedTuple):
+    """A change of one register during a stream."""
+
     row: int
+    """Where in the stream it was made."""
     chip: int
+    """The chip's address."""
     address: int
+    """The register's address, 0 to 99."""
     value: int
+    """The byte that was written."""
 
 
 class ScaleChange(NamedTuple):
-    """A column's new scale from `row` on. The first `uncertain_rows` may have either gain, or one between."""
+    """A column's new scale after a change of gain."""
 
     row: int
+    """The first row with the new scale."""
     column: int
+    """The column of the samples."""
     volts_per_count: float
+    """The new scale, at the input."""
     uncertain_rows: int
+    """So many rows from `row` on may have either gain, or one between. Their volts are NaN."""
 
 
 class OffsetStep(NamedTuple):
@@ -63,8 +81,11 @@ class OffsetStep(NamedTuple):
     """
 
     row: int
+    """Where the step begins."""
     column: int
+    """The column of the samples."""
     volts: float
+    """Its size, at the input."""
     time_constant: float
     """In seconds."""
     uncertain_rows: int
@@ -72,20 +93,25 @@ class OffsetStep(NamedTuple):
 
 
 class BadSpan(NamedTuple):
-    """`length` rows from `row` on in which one column cannot be trusted."""
+    """Rows in which one column cannot be trusted."""
 
     row: int
+    """The first of them."""
     length: int
+    """How many rows."""
     column: int
+    """The column of the samples."""
     cause: str
     """One of "gap", "gain_change", "clipped" and "offset_step"."""
 
 
 class ClockPoint(NamedTuple):
-    """When a row reached the host, in seconds since row 0 on a clock that never steps."""
+    """When a row reached the host."""
 
     row: int
+    """The row."""
     time: float
+    """Seconds since row 0, on a clock that never steps."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +200,11 @@ def restored_columns(
 
 @dataclass(frozen=True, eq=False)
 class Block(blocks.Block):
-    """Consecutive rows of the powered channels, all taken with the same settings."""
+    """Consecutive rows of the powered channels, all taken with the same settings.
+
+    A block and its arrays are yours for as long as you keep them. In a loop over a stream, lost rows come as
+    missing samples, so joined blocks keep their length. Only a loop that fell behind skips rows.
+    """
 
     setup: Setup
     events: tuple[Event, ...] = ()
@@ -183,10 +213,12 @@ class Block(blocks.Block):
 
     @property
     def channels(self) -> tuple[Channel, ...]:
+        """What each column is."""
         return self.setup.channels
 
     @property
     def sample_rate(self) -> float:
+        """In Hz."""
         return float(self.setup.rate)
 
     def volts(self) -> NDArray[np.float64]:

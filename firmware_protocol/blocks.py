@@ -14,12 +14,16 @@ MISSING_DAC = 0xFFFF
 
 
 class Gap(NamedTuple):
-    """`length` rows from `row` on in which every channel of one chip is missing."""
+    """Rows in which every channel of one chip is missing."""
 
     row: int
+    """The first of them."""
     length: int
+    """How many rows."""
     chip: int
+    """The chip's address."""
     cause: str
+    """Why, in a few words, like "FIFO overflow"."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,12 +21,14 @@ SEAM_BYTES = (MAX_CHIPS + 1) * PACKET_BYTES
 class Decoder:
     """Turns dataport bytes, cut anywhere, into blocks of rows. A packet in doubt becomes a gap.
 
-    `chips` are the addresses to decode, and other chips on the bus are ignored. With None, they are
-    the chips that send in the first 256 rows. `unsigned` says that the chips send offset binary: it is one
-    flag, or one per column. Samples always come out signed, and row 0 is the first frame.
+    Samples always come out signed, and row 0 is the first frame.
 
-    Searching damaged bytes is slow. Where it would bring the average below about 5 MB/s, some are skipped,
-    which `diagnoses` reports. `thorough` searches all of them, however long that takes.
+    Args:
+        chips: The addresses to decode, each into ten columns. Other chips on the bus are ignored. None takes the
+            chips that send in the first 256 rows.
+        unsigned: Whether the chips send offset binary: one flag, or one per column.
+        thorough: Whether to search all damaged bytes, however long that takes. Otherwise some are skipped where the
+            search would bring the average below about 5 MB/s, which `diagnoses` reports.
     """
 
     def __init__(
@@ -66,7 +68,10 @@ class Decoder:
         return self._buffer.position + self._buffer.left - self._tracker.trusted_until
 
     def feed(self, data: bytes | bytearray | memoryview) -> list[Block]:
-        """The rows that these bytes complete. A packet waits for the header after it, or for `flush`."""
+        """The blocks that the bytes `data` complete. Their memory may be reused after the call.
+
+        A packet waits for the header after it, or for `flush`.
+        """
         view, seam = memoryview(data), 0
         data = view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
         if self._buffer.left and len(data) > 64 * SEAM_BYTES:

@@ -1,6 +1,6 @@
 """The profile's [wire] section: the formats of the configuration port and of the dataport.
 
-docs/reference/wire.md explains the keys. One that is left out keeps what link protocol 1.0 has built in.
+docs/guides/profiles.md explains the keys. One that is left out keeps what link protocol 1.0 has built in.
 """
 
 from collections.abc import Mapping

@@ -64,10 +64,19 @@ def characterize(
     progress: Progress | None = None,
     overwrite: bool = False,
 ) -> Findings:
-    """Run all experiments or `only` some, and write report.html and results.json into the folder `out`.
+    """Measure the chips, write report.html and results.json, and then return the findings.
 
-    An experiment that needs a setting which the chip lacks is left out, or refused if `only` names it.
-    The device keeps its old settings. `generator` and `progress` are as in `calibrate_cmrr`.
+    A figure that fails raises nothing. An experiment that needs a setting which the chip lacks is left out, or
+    refused if `only` names it.
+
+    Args:
+        device: A device that is not streaming. It gets its old settings back.
+        out: The folder for the two files.
+        only: The names of the experiments to run, like `["gain", "noise"]`. None runs all.
+        generator: An object with `apply(stimulus)` and `release()` that applies the test signals. With None, the
+            emulator applies them itself, and on hardware the user is asked to.
+        progress: Called with the share that is done, from 0 to 1.
+        overwrite: Whether an earlier report may be replaced.
     """
     names = _possible(device.profile) if only is None else parse_experiments(only)
     for name in names:

@@ -85,10 +85,16 @@ def calibrate_cmrr(
     generator: Generator | None = None,
     progress: Progress | None = None,
 ) -> Calibration:
-    """Find each channel's best trim at `mains` Hz. The device keeps its old settings.
+    """Find each channel's best CMRR trim, and return a calibration when all are measured.
 
-    A channel that does not get above 80 dB is among the result's `failures`. `generator` applies the test
-    signals; without one, the user is asked to. `progress` is called with the share that is done.
+    A channel that does not get above 80 dB is among its `failures`, and raises nothing.
+
+    Args:
+        device: A device that is not streaming. It gets its old settings back.
+        mains: The frequency of the common-mode signal, in Hz.
+        generator: An object with `apply(stimulus)` and `release()` that applies the test signals. With None, the
+            emulator applies them itself, and on hardware the user is asked to.
+        progress: Called with the share that is done, from 0 to 1.
     """
     if mains not in MAINS:
         raise InputError(

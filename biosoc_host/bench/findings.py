@@ -149,7 +149,7 @@ class Section:
 
 @dataclass(frozen=True)
 class Findings:
-    """A whole run."""
+    """The results of `characterize`. Its figures are in results.json."""
 
     device: str
     emulated: bool

@@ -35,10 +35,14 @@ class _Search(NamedTuple):
 def calibrate_offset(
     device: Device, *, high_pass: bool = False, progress: Progress | None = None
 ) -> Calibration:
-    """Find the DAC values that cancel the offsets of whatever is connected to the powered channels.
+    """Find the DAC codes that cancel the powered channels' offsets, and return a calibration when all are measured.
 
-    Say so if the board has the external `high_pass`. The device keeps its old settings. A channel out of
-    range is among the result's `failures`.
+    A channel out of range is among its `failures`, and raises nothing.
+
+    Args:
+        device: A device that is not streaming. It gets its old settings back.
+        high_pass: Whether the board has the external high-pass.
+        progress: Called with the share that is done, from 0 to 1.
     """
     require_per_channel(device.profile, "the offset calibration", "dac_value")
     if high_pass:

@@ -19,7 +19,7 @@ class Stimulus:
     """What the inputs are to see. The default is a short circuit."""
 
     kind: Literal["short", "sine", "square", "dc", "common"] = "short"
-    """`common` is a sine on input and reference alike. The others lie between input and reference."""
+    """"short", "sine" or "square" between input and reference, or "common": a sine on both alike."""
     frequency: float = 0.0
     """Hz."""
     amplitude: float = 0.0

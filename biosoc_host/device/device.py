@@ -259,7 +259,11 @@ class Device(Chipset):
         pre_trigger: float | str = 0.0,
         metadata: Mapping[str, Any] | None = None,
     ) -> Progress:
-        """Record, and return the final progress when the file is closed. `start_recording` has the arguments."""
+        """Record, and return the final progress when the file is closed.
+
+        `path`, `duration`, `overwrite`, `split`, `raw`, `on_trigger`, `pre_trigger` and `metadata` are as in
+        `start_recording`.
+        """
         request = RecordingRequest.of(
             path, duration, overwrite, split, raw, on_trigger, pre_trigger, metadata
         )

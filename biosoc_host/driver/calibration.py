@@ -56,7 +56,7 @@ class Calibration:
     register_map: str
     """A digest of the profile's register map. Under another map, the same numbers mean something else."""
     entries: Mapping[tuple[int, int], Entry]
-    """By chip address and channel."""
+    """Each channel's result, by (chip, channel)."""
     text: str
     """The TOML source. Recordings store it."""
 
@@ -125,7 +125,7 @@ class Calibration:
 
     @property
     def failures(self) -> dict[tuple[int, int], str]:
-        """The reason for each channel that failed."""
+        """The reason for each channel that failed, by (chip, channel)."""
         return {place: entry.failed for place, entry in self.entries.items() if entry.failed}
 
     @property

@@ -41,7 +41,7 @@ class Chipset:
         self.chips: Mapping[int, Chip] = ChipMap(
             {address: Chip(self, (address, None)) for address in addresses}
         )
-        """By address."""
+        """The chips in use, by address."""
         self._changing = threading.RLock()
         self._host: dict[Place, dict[str, Any]] = {
             (chip, channel): {"label": default_label(chip, channel), "kind": "misc"}
@@ -50,7 +50,13 @@ class Chipset:
         }
 
     def select(self, chips: object = None, channels: object = None, label: str | None = None) -> Selection:
-        """The channels that match all selectors: numbers, lists, text like "0-3,7", and a label like "Fp*"."""
+        """The channels that match all selectors, to read or set together. None matches all.
+
+        Args:
+            chips: Chip addresses: a number, a list, or text like `"0-3,7"`.
+            channels: Channels of each chip, in the same forms.
+            label: A label, or a pattern like `"Fp*"`.
+        """
         addresses = list(self.chips) if chips in (None, "all") else parse_indices(chips, MAX_CHIPS, "chip")
         for address in addresses:
             self._check_place((address, None))
@@ -209,7 +215,7 @@ class Chipset:
             self.bank.write(writes)
 
     def snapshot(self) -> dict[int, bytes]:
-        """All registers of every chip."""
+        """Read all registers, as bytes by chip address."""
         return read_images(self.bank, self.chips)
 
     def restore(self, snapshot: Images) -> None:

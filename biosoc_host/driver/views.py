@@ -85,7 +85,11 @@ class Setting(Generic[T]):
 
 
 class Channel(_View):
-    """One channel. Its settings, and the profile's own fields for channels, are attributes."""
+    """One channel, as `device.chips[0].channels[3]`.
+
+    Every channel setting of docs/reference/register-map.md, or of your profile, is an attribute too, like `gain`.
+    Reading asks the chip. Assigning checks the value, writes it and reads it back.
+    """
 
     power_down = Setting[bool]()
     gain = Setting[float]()
@@ -106,9 +110,11 @@ class Channel(_View):
     decimator_input = Setting[str]()
     """One of "modulator" or "sine"."""
     dc_suppression = Setting[str | int]()
-    """One of "off", "track", "hold" (settle before each stream, then hold), or a fixed DAC code."""
+    """One of "auto", "hold", "track" and "off", or a fixed DAC code."""
     label = Setting[str]()
+    """Up to 64 characters, different for each channel."""
     kind = Setting[str]()
+    """One of "ecg", "eeg", "emg", "eog", "ep" and "misc"."""
 
 
 class Registers:
@@ -131,7 +137,10 @@ class Registers:
 
 
 class Chip(_View):
-    """One chip. Its settings, and the profile's own fields for chips, are attributes."""
+    """One chip, as `device.chips[0]`.
+
+    Every chip setting of docs/reference/register-map.md, or of your profile, is an attribute too, like `outputs`.
+    """
 
     master_divider = Setting[int]()
     reduction = Setting[int]()
@@ -150,7 +159,7 @@ class Chip(_View):
 
     @property
     def registers(self) -> Registers:
-        """The raw registers, by address."""
+        """The raw registers, to read and assign by address, 0 to 99."""
         return Registers(self._chipset, self.address)
 
 
@@ -162,7 +171,7 @@ class ChipMap(dict[int, Chip]):
 
 
 class Selection:
-    """Many channels at once. A setting of the chip applies to the chips that they are on."""
+    """Many channels, from `Device.select`. A setting of the chip applies to the chips that they are on."""
 
     def __init__(self, chipset: _Settings, channels: Sequence[tuple[int, int]]) -> None:
         if not channels:
@@ -178,7 +187,7 @@ class Selection:
         return list(dict.fromkeys((chip, None if whole_chip else channel) for chip, channel in self.channels))
 
     def get(self, name: str) -> dict[Place, Any]:
-        """The value of the setting `name` at each of its `places`, read from the chips."""
+        """Read the setting `name` from the chips, as a dict by (chip, channel). For a chip setting, channel is None."""
         return self._chipset.get(name, self.places(name))
 
     def set(self, **settings: Any) -> None:

@@ -113,7 +113,9 @@ class Progress:
     paths: tuple[Path, ...] = ()
     """The file, or its parts. Empty while it waits for its trigger."""
     rows: int = 0
+    """The length in rows, gaps included."""
     seconds: float = 0.0
+    """The length in seconds."""
     size: int = 0
     """In bytes."""
     gaps: int = 0
@@ -123,7 +125,7 @@ class Progress:
     causes: dict[str, int] = field(default_factory=dict)
     """How many gaps each cause made."""
     seconds_left: float | None = None
-    """How much more the disk has room for."""
+    """How many more seconds the disk has room for. None if that is unknown."""
     flags: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """The quality flags of the latest second, like "clipped", by label. Sound channels are left out."""
     clipped: dict[str, float] = field(default_factory=dict)

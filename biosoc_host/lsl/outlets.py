@@ -1,4 +1,4 @@
-"""Publishes a stream's samples and events on the Lab Streaming Layer. docs/guides/lsl.md describes the outlets."""
+"""Publishes a stream's samples and events on the Lab Streaming Layer. docs/guides/events.md describes the outlets."""
 
 import hashlib
 import logging

@@ -21,9 +21,11 @@ from biosoc_host.storage.reader import Channels, StoredRecording
 
 
 class Recording(StoredRecording):
-    """Rows and channels of one recording, read from the disk as they are asked for.
+    """Rows and channels of one recording, made by `open`. Use it in a `with` block, or call `close`.
 
-    Row `r` is time `r / sample_rate`, and shows the input at `start_time + r / sample_rate - filter_delay`.
+    Samples are read when you ask for them, so the length of the file does not matter. Damaged rows raise
+    `RecordingError` when they are read, and the other rows still read. Row `r` is time `r / sample_rate`, and
+    shows the input at `start_time + r / sample_rate - filter_delay`.
     """
 
     def volts(
@@ -39,16 +41,19 @@ class Recording(StoredRecording):
         lowpass: float | None = None,
         resample: float | None = None,
     ) -> NDArray[np.float64]:
-        """Volts at the input, (rows, channels). NaN where missing, and where the gain is uncertain.
+        """Volts at the input, float64, (rows, channels). NaN where missing, and where the gain is uncertain.
 
-        start, stop: seconds into the recording. None means its beginning, or its end.
-        channels: labels or numbers, among those of the montage. None means all.
-        dc: add back what the DAC took away.
-        montage: "12-lead", "average", "bipolar", reference labels, derivations like "HEOG=F7-F8", or a list of
-            these. "default" is the one that the configuration named, and None the channels as recorded.
-        mains: 50, 60 or "auto", to cancel hum.
-        highpass, lowpass: the corners of a zero-phase filter, in Hz.
-        resample: a new rate, in Hz.
+        Args:
+            start: Seconds into the recording, rounded to the nearest row. None is its beginning.
+            stop: The same. Its row is left out, and it may lie past the end. None is the end.
+            channels: A label or a number, or a list of them, among the montage's channels. None is all.
+            dc: Whether to add back the offset that the DAC cancelled.
+            montage: `"12-lead"`, `"average"`, `"bipolar"`, reference labels, derivations like `"HEOG=F7-F8"`, or a
+                list of these. `"default"` is the configuration's, and None the channels as recorded.
+            mains: 50, 60 or `"auto"`, to cancel hum. None leaves it in.
+            highpass: The corner of a zero-phase high-pass, in Hz. None is no filter.
+            lowpass: The same for a low-pass.
+            resample: A new rate, in Hz. None keeps the rate.
         """
         if not dc and all(option is None for option in (montage, mains, highpass, lowpass, resample)):
             rows = self.row_range(start, stop)
@@ -74,7 +79,10 @@ class Recording(StoredRecording):
         lowpass: float | None = None,
         resample: float | None = None,
     ) -> RecordingView:
-        """What `volts` gives for these arguments, to read in pieces, with its `labels` and `bad_spans`."""
+        """What `volts` gives, as a view that has labels and bad spans, and can be read in pieces.
+
+        `channels`, `dc`, `montage`, `mains`, `highpass`, `lowpass` and `resample` are as in `volts`.
+        """
         return RecordingView(
             self,
             channels,
@@ -173,10 +181,11 @@ class Recording(StoredRecording):
         lowpass: float | None = None,
         resample: float | None = None,
     ) -> Any:
-        """What `volts` gives for these arguments, as an `mne.io.Raw` that is loaded when needed.
+        """What `volts` gives, as an `mne.io.Raw` that is loaded when needed. It needs the extra `mne`.
 
         It has the channels' kinds, the bad channels, the subject, the filters, and events and bad spans as
-        annotations. Without a `montage`, it has the one that the configuration named, if any.
+        annotations. `start`, `stop`, `channels`, `dc`, `montage`, `mains`, `highpass`, `lowpass` and `resample` are
+        as in `volts`, but the montage is by default the configuration's, if it named one.
         """
         from biosoc_host.export.mne_raw import RawBiosoc
 
@@ -213,8 +222,12 @@ class _DetachedView:
 
 
 def open_recording(path: PathLike, *, parts: bool = True) -> Recording:
-    """Opens the recording at `path` with the rows that it has now. It may be growing, or left open by a crash.
+    """Open a recording with the rows that it has now. It may be growing, or left open by a crash.
 
-    The first file of a split recording brings the later ones with it, unless `parts` is false.
+    A foreign file, or one in a later format than this release knows, raises `InputError`.
+
+    Args:
+        path: The HDF5 file.
+        parts: Whether the first file of a split recording brings the later ones with it.
     """
     return Recording.open(path, parts=parts)

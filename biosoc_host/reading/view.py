@@ -32,11 +32,9 @@ _log = logging.getLogger(__name__)
 
 
 class RecordingView:
-    """Channels of a recording, derived and filtered. Its row `r` is `r / rate` seconds into the recording.
+    """Channels of a recording, derived and filtered, from `Recording.view`.
 
-    `Recording.volts` describes the arguments. They apply in the order DC, montage, mains, rate, band.
-    `metadata` stands in for the recording's, as the source of `default_montage` and `bad_channels`. With
-    `unique`, a channel that is chosen twice comes once. `channels` may be a function of the montage's labels.
+    Its row `r` is `r / rate` seconds into the recording.
     """
 
     def __init__(
@@ -53,6 +51,11 @@ class RecordingView:
         metadata: Mapping[str, Any] | None = None,
         unique: bool = False,
     ) -> None:
+        """`Recording.volts` describes the arguments. They apply in the order DC, montage, mains, rate, band.
+
+        `metadata` stands in for the recording's, as the source of `default_montage` and `bad_channels`. With
+        `unique`, a channel that is chosen twice comes once. `channels` may be a function of the montage's labels.
+        """
         self.recording, self.dc = recording, dc
         metadata = recording.metadata if metadata is None else metadata
         self._bad_columns = bad_columns(recording, metadata)
@@ -60,10 +63,14 @@ class RecordingView:
         self.montage = _picked(
             whole, recording, channels(whole.labels) if callable(channels) else channels, unique
         )
-        self.channels, self.labels = self.montage.channels, self.montage.labels
+        self.channels = self.montage.channels
+        self.labels = self.montage.labels
+        """The label of each column."""
         self.inputs, self.reference = self.montage.inputs, self.montage.reference
         self.rate: Fraction = recording.rate if resample is None else _exact_rate(resample, recording.rate)
+        """In Hz, as an exact `Fraction`."""
         self.rows: int = recording.rows
+        """The length, at that rate."""
         self.band = _passband(highpass, lowpass, recording.sample_rate, float(self.rate))
         self.mains = _mains_frequency(mains, self._read_derived, self.rows, recording.sample_rate)
         """The nominal frequency that is being cancelled, if any."""

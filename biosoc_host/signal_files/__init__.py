@@ -1,4 +1,4 @@
-"""Signal files for the emulator's inputs. docs/guides/signal-files.md describes the forms that are read."""
+"""Signal files for the emulator's inputs. docs/guides/emulator.md describes the forms that are read."""
 
 from pathlib import Path
 

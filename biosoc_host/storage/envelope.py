@@ -25,12 +25,14 @@ _CACHE_BYTES = 2**25
 
 
 class Envelope(NamedTuple):
-    """Entry `i` covers the rows from `edges[i]` up to `edges[i + 1]`."""
+    """The extremes of a span, from `Recording.envelope`."""
 
     edges: NDArray[np.int64]
+    """Entry `i` covers the rows from `edges[i]` up to `edges[i + 1]`."""
     low: NDArray[np.float32]
-    """Volts, (entries, channels). NaN where all of an entry's samples are missing."""
+    """The lowest volts, (entries, channels). NaN where all of an entry's samples are missing."""
     high: NDArray[np.float32]
+    """The highest volts, likewise."""
 
 
 class EnvelopeReader:

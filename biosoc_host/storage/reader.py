@@ -44,21 +44,33 @@ class StoredRecording:
         self._lock = threading.RLock()
         self._closed = False
         self.path: Path = first.path.absolute()
+        """The file that was opened."""
         self.paths: tuple[Path, ...] = tuple(part.path.absolute() for part in parts)
+        """All its parts, in order."""
         self.attributes: Mapping[str, Any] = attributes
         """The root attributes of the first file."""
         self.sample_rate: float = float(attributes["sample_rate"])
+        """In Hz, as the registers give it."""
         self.rate: Fraction = _exact_rate(attributes)
         self.start_time: datetime = datetime.fromisoformat(attributes["start_time"])
+        """When row 0 was delivered, as a `datetime` with its offset from UTC."""
         self.first_row: int = first.first_row
+        """The row of the stream that is row 0 here."""
         self.filter_delay: float = attributes["filter_delay"]
+        """Seconds by which the samples lag the input."""
         self.device: str = attributes["device"]
+        """The address of the device, or the name of the capture."""
         self.emulated: bool = bool(attributes["emulated"])
+        """Whether the emulator made the samples."""
         self.scale_assumed: bool = bool(attributes["scale_assumed"])
+        """Whether the gain was unknown, as in a bare capture, so that the volts may be off by a factor."""
         self.state: str = min((part.attributes["state"] for part in parts), key=STATES.index)
+        """One of "recording", "recovered" and "complete"."""
         self.channels: tuple[Channel, ...] = first.channels
+        """What each column is."""
         self._parts = [(part.first_row - self.first_row, part) for part in parts]
         self.rows: int = self._parts[-1][0] + parts[-1].rows
+        """The length in rows, gaps included."""
         self._absent = rows_between(parts)
         self.time_zone: str | None = attributes.get("time_zone")
         """What the recording computer called its zone. None in older files."""
@@ -94,7 +106,7 @@ class StoredRecording:
         return f"<Recording {self.path}: {shape} at {self.sample_rate:g} Hz>"
 
     def close(self) -> None:
-        """Lets go of the files. Samples cannot be read afterwards."""
+        """Close the files. Samples cannot be read afterwards."""
         with self._lock:
             self._closed = True
             self._open_part.close()
@@ -117,7 +129,7 @@ class StoredRecording:
 
     @cached_property
     def events(self) -> tuple[Event, ...]:
-        """In order of row. One that was made just before or after the recording lies outside its rows."""
+        """Markers and triggers in order of row. One made just before or after the recording lies outside its rows."""
         return tuple(map(Event._make, self._log("events", Event._fields)))
 
     @cached_property
@@ -281,14 +293,20 @@ class StoredRecording:
     def counts(
         self, start: float | None = None, stop: float | None = None, channels: Channels = None
     ) -> NDArray[np.int32]:
-        """Signed counts from `start` up to `stop` seconds, (rows, channels). -2**31 where missing."""
+        """Signed counts as stored, int32, (rows, channels). −2³¹ where missing.
+
+        `start`, `stop` and `channels` are as in `volts`.
+        """
         rows = self.row_range(start, stop)
         return self.read_counts(rows.start, rows.stop, self.columns(channels))
 
     def dac(
         self, start: float | None = None, stop: float | None = None, channels: Channels = None
     ) -> NDArray[np.uint16]:
-        """The codes of the DC-suppression DAC, in the shape of `counts`. 65535 where missing."""
+        """The codes of the DC-suppression DAC, uint16, (rows, channels). 65535 where missing.
+
+        `start`, `stop` and `channels` are as in `volts`.
+        """
         rows = self.row_range(start, stop)
         return self.read_dac(rows.start, rows.stop, self.columns(channels))
 
@@ -312,10 +330,16 @@ class StoredRecording:
         *,
         width: int = 1000,
     ) -> Envelope:
-        """The lowest and highest `volts` from `start` up to `stop` seconds, in up to `width` entries.
+        """The lowest and highest volts of a long span, for drawing it. No sample is skipped.
 
-        No sample is skipped. Long spans begin and end on the stored bins, up to an entry beyond what was asked.
-        An older recording has no bins: its samples are read the first time, so keep it open between views.
+        Long spans come from the stored overview, and may reach up to one entry beyond what was asked. A file of
+        release 1.0 has no overview: its samples are read on the first call, so keep it open between views.
+
+        Args:
+            start: Seconds into the recording. None is its beginning.
+            stop: Seconds into the recording. None is its end.
+            channels: Labels or column numbers. None is all.
+            width: The most entries to return, such as the width of the picture in pixels.
         """
         if not 1 <= width <= MAX_WIDTH:
             raise InputError(f"an envelope cannot be {width} wide: choose from 1 to {MAX_WIDTH}")

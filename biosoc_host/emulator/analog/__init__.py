@@ -1,4 +1,4 @@
-"""The analog side of the emulated chips. docs/guides/analog-model.md describes it."""
+"""The analog side of the emulated chips. docs/guides/emulator.md describes it."""
 
 from biosoc_host.emulator.analog.chips import AnalogChips
 
