@@ -97,6 +97,7 @@ class Options:
     # The analog path
     freq: float = _key(10.0, _within(0, 1e6, _unit("Hz")), "Frequency of signal=sine in Hz")
     level: float = _key(-6.0, _within(-200, 40, _unit("dB")), "Level of signal=sine in dB of full scale")
+    stress: float | None = _key(None, _PERIOD, "Seconds after which the heart of signal=ecg beats faster")
     noise: bool = _key(True, parse_switch, "0 gives an ideal analog path")
     model: str = _key("rate", _word("rate", "bits"), "rate works at the output rate; bits runs the modulator")
     mains: float = _key(0.0, _mains, "Frequency of common-mode hum in Hz, such as 50")
@@ -171,7 +172,7 @@ class Options:
     edge: str = _key("any", _word("any", "rising", "falling"), "It works only when sampled on this edge")
     profile: str | None = _key(None, str, "A profile that the chips follow, whatever the host's says")
     usb_delay: float = _key(0.0, _within(0, 1, parse_duration), "Seconds by which USB reports each read late")
-    usb_fault: str = _key("", plain_name, "A fault of the virtual FT232H; see the hardware page")
+    usb_fault: str = _key("", plain_name, "A fault of the virtual FT232H, from the table above")
 
     @classmethod
     def parse(cls, address: str) -> Self:

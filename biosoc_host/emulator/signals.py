@@ -16,6 +16,9 @@ Floats = NDArray[np.float64]
 
 HEART_RATE = 72
 """Beats a minute, on average."""
+STRESSED_HEART_RATE = 108
+_STRESS_ONSET = 5.0
+"""The time constant, in seconds, with which stress sets in."""
 FIRST_STIMULUS = Fraction(1, 4)
 """Seconds into the stream."""
 STIMULUS_INTERVAL = Fraction(51, 100)
@@ -123,10 +126,12 @@ class Short:
 class Ecg:
     """What RA, LA, LL, V1 to V6 and V7 see of a normal heart whose rate varies a little with breathing.
 
-    Each further chip has the same electrodes, on a heart that is somewhat weaker or stronger.
+    Each further chip has the same electrodes, on a heart that is somewhat weaker or stronger. From `stress`
+    seconds on, the heart beats faster, and follows the breathing less.
     """
 
-    def __init__(self, seed: int, channels: int) -> None:
+    def __init__(self, seed: int, channels: int, stress: float | None = None) -> None:
+        self._stress = stress
         chip, electrode = np.divmod(np.arange(channels), len(_ELECTRODE_MILLIVOLTS))
         strength = np.random.default_rng(seed).uniform(0.7, 1.1, channels)
         strength[0] = 1
@@ -134,7 +139,13 @@ class Ecg:
 
     def sample(self, rate: float, first: int, points: int) -> Floats:
         seconds = _times(rate, first, points)
-        into_beat = (seconds + 0.03 * np.sin(2 * np.pi * 0.25 * seconds)) % (60 / HEART_RATE)
+        breathing = 0.03 * np.sin(2 * np.pi * 0.25 * seconds)
+        if self._stress is not None:
+            since = np.maximum(seconds - self._stress, 0)
+            onset = -np.expm1(-since / _STRESS_ONSET)
+            seconds = seconds + (STRESSED_HEART_RATE / HEART_RATE - 1) * (since - _STRESS_ONSET * onset)
+            breathing *= 1 - 0.5 * onset
+        into_beat = (seconds + breathing) % (60 / HEART_RATE)
         volts: Floats = np.einsum("pw,wc->pc", _bells(into_beat, _HEARTBEAT), self._mix)
         return volts
 

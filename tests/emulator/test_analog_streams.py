@@ -130,3 +130,10 @@ def test_the_ecg_gives_twelve_normal_leads():
     r_to_s = leads.max(axis=1) / -leads.min(axis=1)
     assert (np.diff(r_to_s) > 0).all()
     assert r_to_s[1] < 1 < r_to_s[3], "the transition is near V3"
+
+
+def test_stress_speeds_the_heart_up_and_changes_nothing_before():
+    calm, stressed = (signals.Ecg(0, 10, stress).sample(250, 0, 250 * 120)[:, 7] for stress in (None, 30))
+    assert np.array_equal(calm[: 250 * 30], stressed[: 250 * 30])
+    beats = [np.count_nonzero(np.diff(lead[250 * 60 :] > 0.8e-3)) // 2 for lead in (calm, stressed)]
+    assert beats == [72, 108]

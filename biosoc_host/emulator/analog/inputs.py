@@ -78,6 +78,8 @@ class Electrodes:
         self.resting: Floats = self._offsets.initial
         """The DC volts of each channel."""
         self._source = signals.SOURCES.get(options.signal, signals.Short)(options.seed, self._channels)
+        if options.signal == "ecg":
+            self._source = signals.Ecg(options.seed, self._channels, options.stress)
         self._trigger_rows = signals.stimulus_rows if options.signal == "ep" else None
         self.trigger_names: tuple[str, ...] = ()
         """The labels of a signal file's annotations, one for each trigger in turn."""
