@@ -8,8 +8,10 @@ from urllib.parse import unquote
 
 import pytest
 
+from tools.tutorials import TUTORIALS, StepError, follow
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 FENCED = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 
 
@@ -41,7 +43,7 @@ def each(pages):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
-@each([page for page in PAGES if python_of(page.read_text("utf-8"))])
+@each([page for page in PAGES if page not in TUTORIALS and python_of(page.read_text("utf-8"))])
 def test_the_python_runs(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     script, folder = tmp_path / page.name, tmp_path / "empty"
@@ -62,3 +64,28 @@ def test_these_checks_see_code_and_links(tmp_path):
     page.write_text(text + "[1](#a-b) [2](page.md#c) [3](gone.md) [4](https://example.org)")
     assert python_of(text).splitlines() == ["", "", "x = 1", *[""] * 6, "x"]
     assert list(broken_links(page)) == ["page.md#c", "gone.md"]
+
+
+@pytest.mark.slow
+@each(TUTORIALS)
+def test_a_reader_can_follow_the_tutorial(page, tmp_path):
+    text = page.read_text("utf-8")
+    follow(text, tmp_path)
+    pictures = re.findall(r"\]\(\.\./images/(.+?)\)", text)
+    assert pictures
+    assert all((tmp_path / name).exists() for name in pictures)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "```sh\npython -c 'raise SystemExit(1)'\n```",
+        "```sh\npython -c pass  # exits 1\n```",
+        "Save this as `a.py`:\n\n```python\nprint('1 gap')\n```\n```sh\npython a.py\n```\n```text\n2 rows\n```",
+        "Save this as `a`:\n\n```toml\nx\n```\nEdit `a`:\n\n```diff\n-y\n+z\n```",
+    ],
+    ids=["a failure", "a missing failure", "other output", "an edit that does not apply"],
+)
+def test_following_a_tutorial_notices(text, tmp_path):
+    with pytest.raises(StepError):
+        follow(text, tmp_path)

@@ -11,6 +11,7 @@ from biosoc_host.cli import main
 from biosoc_host.driver import reference
 from biosoc_host.emulator.options import Options
 from firmware_protocol.profile import default_profile
+from tools import python_reference
 
 DOCS = Path(__file__).parents[1] / "docs"
 _NOTICE = "<!-- Written by `python -m tools.references`. Do not edit. -->\n\n"
@@ -50,19 +51,20 @@ def emulator_keys() -> str:
             else f"`{default}`"
         )
         rows.append(f"| `{key.name}` | {key.metadata['meaning']} | {shown} |")
-    introduction = (
-        "# Emulator keys\n\nWrite them as `emu:key=value,...`. See [the emulator](../guides/emulator.md)."
-    )
-    return "\n".join((introduction, "", "| Key | Meaning | Default |", "|---|---|---|", *rows, ""))
+    return "\n".join(("| Key | Meaning | Default |", "|---|---|---|", *rows))
 
 
 def pages() -> dict[Path, str]:
+    """What each page that is generated, wholly or from its notice on, should hold."""
     texts = {
         "commands.md": commands(),
-        "emulator-keys.md": emulator_keys(),
+        "python.md": python_reference.markdown(),
         "register-map.md": reference.markdown(default_profile()),
     }
-    return {DOCS / "reference" / name: _NOTICE + text.rstrip() + "\n" for name, text in texts.items()}
+    whole = {DOCS / "reference" / name: _NOTICE + text.rstrip() + "\n" for name, text in texts.items()}
+    guide = DOCS / "guides" / "emulator.md"
+    by_hand = guide.read_text("utf-8").partition(_NOTICE)[0]
+    return whole | {guide: by_hand + _NOTICE + emulator_keys() + "\n"}
 
 
 if __name__ == "__main__":

@@ -130,7 +130,9 @@ def test_the_pin_table_is_the_boards():
 
 
 def test_the_examples_of_the_wire_are_accepted_and_the_built_in_one_is_built_in():
-    blocks = re.findall(r"```toml\n(.*?)```", (DOCS / "reference/wire.md").read_text("utf-8"), re.DOTALL)
+    blocks = re.findall(
+        r"```toml\n(\[wire.*?)```", (DOCS / "guides/profiles.md").read_text("utf-8"), re.DOTALL
+    )
     spi, built_in, slow = (parse_wire(tomllib.loads(block)["wire"]) for block in blocks)
     assert spi.configport.mode == (1, 0, messages.Select.LOW, 1)
     assert built_in == parse_wire()

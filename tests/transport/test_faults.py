@@ -43,11 +43,10 @@ def test_a_fault_in_the_reader_process_is_the_same_sentence(cli):
     assert re.search(SENTENCES["busy"], refusal(cli, "emu:usb=1,signal=ramp,usb_fault=busy"))
 
 
-def test_the_hardware_page_lists_every_fault():
-    page = (
-        (Path(__file__).parents[2] / "docs/guides/hardware.md").read_text("utf-8").split("| `usb_fault`")[1]
-    )
-    assert re.findall(r"`(\w+)`", page) == list(FAULTS)
+def test_the_manual_lists_every_fault():
+    page = (Path(__file__).parents[2] / "docs/guides/emulator.md").read_text("utf-8")
+    table = page.partition("| `usb_fault`")[2].partition("\n\n")[0]
+    assert re.findall(r"`(\w+)`", table) == list(FAULTS)
 
 
 def test_an_unknown_fault_is_refused(cli):

@@ -1,0 +1,83 @@
+"""Follows the tutorials as a reader would. `python -m tools.tutorials [NAME...]` renews their pictures.
+
+A fenced block is a step:
+
+- `sh`: commands. Each must succeed, unless its comment says `exits 1`.
+- `text`: lines that the commands before it printed. Numbers and spacing may differ, and `...` is anything.
+- Any block after "Save this as `NAME`:" is that file, and a `diff` after "... `NAME`:" edits it.
+"""
+
+import re
+import shlex
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+DOCS = Path(__file__).parents[1] / "docs"
+TUTORIALS = sorted((DOCS / "tutorials").glob("*.md"))
+_BLOCK = re.compile(r"(?:(Save this as )?`([\w.-]+)`:\n\n)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+_PROGRAMS = {"biosoc": [sys.executable, "-m", "biosoc_host"], "python": [sys.executable]}
+
+
+class StepError(Exception):
+    """A step did not go as the tutorial says."""
+
+
+def follow(text: str, folder: Path) -> None:
+    """Do the steps of the Markdown `text` in `folder`."""
+    printed = ""
+    for save, name, language, body in _BLOCK.findall(text):
+        if save:
+            (folder / name).write_text(body, "utf-8")
+        elif language == "diff":
+            _edit(folder / name, body.splitlines(keepends=True))
+        elif language == "sh":
+            printed = "".join(_run(command, folder) for command in body.splitlines())
+        elif language == "text":
+            for line in body.splitlines():
+                if not all(_outline(piece) in _outline(printed) for piece in line.split("...")):
+                    raise StepError(f"{line!r} is not in the output:\n{printed}")
+
+
+def _run(command: str, folder: Path) -> str:
+    program, *words = shlex.split(command, comments=True)
+    result = subprocess.run(
+        [*_PROGRAMS[program], *words],
+        cwd=folder,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        encoding="utf-8",
+    )
+    if result.returncode != ("exits 1" in command):
+        raise StepError(f"{command} exited {result.returncode}:\n{result.stdout}")
+    return result.stdout
+
+
+def _edit(path: Path, diff: list[str]) -> None:
+    old, new = ("".join(line[1:] for line in diff if line[0] != other) for other in "+-")
+    text = path.read_text("utf-8")
+    if text.count(old) != 1:
+        raise StepError(f"{path.name} has these lines {text.count(old)} times:\n{old}")
+    path.write_text(text.replace(old, new), "utf-8")
+
+
+def _outline(text: str) -> str:
+    return " ".join(re.sub(r"[-+]?\d[\d.]*", "0", text.replace("\\", "/")).split())
+
+
+def _renew_pictures(page: Path) -> None:
+    from PIL import Image
+
+    text = page.read_text("utf-8")
+    with tempfile.TemporaryDirectory() as folder:
+        follow(text, Path(folder))
+        for name in re.findall(r"\]\(\.\./images/(.+?)\)", text):
+            with Image.open(Path(folder, name)) as picture:
+                picture.convert("RGB").quantize(128).save(DOCS / "images" / name, optimize=True)
+
+
+if __name__ == "__main__":
+    for tutorial in TUTORIALS:
+        if tutorial.stem in sys.argv[1:] or not sys.argv[1:]:
+            _renew_pictures(tutorial)
