@@ -30,6 +30,10 @@ _PIPE_BYTES = 1 << 20
 _EXIT_SECONDS = 5.0
 _STDERR_SHOWN = 2000
 """Bytes from the end of what a dead engine printed."""
+if sys.platform == "win32":
+    _WINDOWS_FLAGS = subprocess.CREATE_NO_WINDOW | subprocess.ABOVE_NORMAL_PRIORITY_CLASS
+else:
+    _WINDOWS_FLAGS = 0
 
 
 class EngineProcess(EngineHandle):
@@ -94,7 +98,7 @@ def _spawn(stderr: IO[bytes]) -> subprocess.Popen[bytes]:
         stderr=stderr,
         env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
         start_new_session=True,
-        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+        creationflags=_WINDOWS_FLAGS,
     )
     if sys.platform == "linux" and process.stdout:
         import fcntl

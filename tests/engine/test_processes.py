@@ -158,7 +158,7 @@ def test_a_blocked_log_handler_delays_no_commit(tmp_path, pace):
     handler, logger = logging.Handler(), logging.getLogger("biosoc_host")
     handler.emit = lambda _: (blocked.set(), released.wait())
     interval = sys.getswitchinterval()
-    with biosoc.connect(f"{RAMP},pace={pace},dropout=0.2,outage=0.1") as device:
+    with biosoc.connect(f"{RAMP},pace={pace},dropout=0.2,outage=0.5") as device:
         logger.addHandler(handler)
         try:
             with device.start_recording(tmp_path / "r.h5"):

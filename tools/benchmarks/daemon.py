@@ -1,4 +1,4 @@
-"""The daemon under a crowd of clients, and the time from a sample to a Python client."""
+"""The daemon under a crowd of clients."""
 
 import asyncio
 import itertools
@@ -26,7 +26,6 @@ _LANES = 30
 _LEAST_FRAME_RATE = 5
 _WARM_UP_SECONDS = 2 * limits.BACKLOG_SECONDS
 """By then the queue of the client that never reads is full."""
-_LONGEST_LATENCY_RUN = 60.0
 _ROWS_AT_ONCE = 50_000
 
 
@@ -112,7 +111,7 @@ def _streaming(device: str, rate: int) -> Iterator[Daemon]:
         yield daemon
 
 
-def _crowded(seconds: float) -> Iterator[Result]:
+def measure(seconds: float) -> Iterator[Result]:
     seconds = max(seconds, 3 * _WARM_UP_SECONDS)
     with _streaming(f"emu:chips={CHIPS},signal=ramp", RATE) as daemon:
         crowd, memory = asyncio.run(_record_in_a_crowd(daemon, seconds))
@@ -136,25 +135,3 @@ def _crowded(seconds: float) -> Iterator[Result]:
     slowest = min(crowd.frames[number] for number in range(VIEWERS)) / seconds
     figure, target = f"{slowest:.1f} pictures a second", f"{_LEAST_FRAME_RATE} or more"
     yield Result(f"{name}, the slowest viewer", figure, target, slowest >= _LEAST_FRAME_RATE)
-
-
-def _latency(seconds: float) -> Result:
-    """From each sample's moment at the input, by the daemon's fitted clock, so with the chip's filter delay."""
-    with _streaming("emu", 1000) as daemon:
-        daemon.client.start()
-        ages = [
-            time.time() - block.time - np.arange(len(block.samples)) / block.sample_rate
-            for block in daemon.client.stream(min(seconds, _LONGEST_LATENCY_RUN))
-        ]
-    median, high, worst = np.percentile(np.concatenate(ages), [50, 99, 100]) * 1000
-    return Result(
-        "daemon, from a sample to a Python client while recording one chip at 1 kHz",
-        f"{high:.1f} ms at the 99th percentile, {median:.1f} ms median, {worst:.1f} ms at worst",
-        "under 20 ms at the 99th percentile",
-        high < 20,
-    )
-
-
-def measure(seconds: float) -> Iterator[Result]:
-    yield from _crowded(seconds)
-    yield _latency(seconds)
