@@ -41,6 +41,7 @@ _PART_NUMBER = re.compile(r"\.part\d{3,9}(?=(\.[^.]*)?$)")
 _NO_WINDOWS_NAME = re.compile(
     r'[<>:"|?*\x00-\x1f]|[. ]$|^(con|prn|aux|nul|com[1-9]|lpt[1-9]) *(\.|$)', re.IGNORECASE
 )
+_WINDOWS_PATH_LIMIT = 259
 _HELD_ATTEMPTS = 10
 """Virus scanners and indexers hold a file for an instant."""
 
@@ -188,7 +189,17 @@ def reason(error: Exception) -> str:
         return str(error)
     if error.errno == errno.ENOSPC:
         return "no space left, the disk is full"
+    if WINDOWS and is_too_long(error):
+        return f"the path is too long, as Windows usually allows {_WINDOWS_PATH_LIMIT} characters"
     return (error.strerror or str(error)).lower()
+
+
+def is_too_long(error: OSError) -> bool:
+    """Whether the length of a path caused `error`. Windows reports that as a missing file or a bad argument."""
+    if WINDOWS and error.errno in (errno.ENOENT, errno.EINVAL) and error.filename:
+        path = absolute(os.fsdecode(error.filename))
+        return len(str(path)) > _WINDOWS_PATH_LIMIT and path.parent.is_dir()
+    return error.errno == errno.ENAMETOOLONG
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from biosoc_host.dsp.quality import Contact
 from biosoc_host.errors import InputError, RecordingError
-from biosoc_host.files import PathLike, absolute, reason
+from biosoc_host.files import PathLike, absolute, is_too_long, reason
 from biosoc_host.model import Block, Setup
 from biosoc_host.storage import layout
 from biosoc_host.storage.batching import Batcher, continuation, empty_block
@@ -203,7 +203,7 @@ class RecordingWriter:
                 else:
                     self._files.begin(self._path, self._first_row, overwrite=overwrite, split=split)
         except OSError as error:
-            failure = InputError if error.errno in (errno.ENAMETOOLONG, errno.EACCES) else RecordingError
+            failure = InputError if is_too_long(error) or error.errno == errno.EACCES else RecordingError
             raise failure(f"cannot create {self._path}: {reason(error)}; choose another place") from error
         if not self._files.part.is_locked:
             log.warning("the drive of %s has no file locks: let no other program write that file", self._path)
