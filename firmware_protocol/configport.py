@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from firmware_protocol.dataport import MAX_CHIPS
-from firmware_protocol.messages import Outcome, Result, Select, Shift, ShiftMode, Transfer
+from firmware_protocol.messages import Result, Select, Shift, ShiftMode, Transfer, TransferOutcome
 from firmware_protocol.wire_bits import BitLayout
 
 REGISTERS = 100
@@ -52,18 +52,18 @@ class ConfigFormat(NamedTuple):
         line = 0 if self.addressed else transfer.chip
         return Shift(line, request.width(), answer.width(), request.pack(transfer._asdict()))
 
-    def outcome(self, transfer: Transfer, received: int) -> Outcome:
+    def outcome(self, transfer: Transfer, received: int) -> TransferOutcome:
         """What the `received` bits say about `transfer`. A write that has no answer counts as done."""
         answer = self.layouts(transfer.write)[1]
         fields, parity_holds = answer.unpack(received)
         if fields is None or (not parity_holds and received == silence(answer.width())):
-            return Outcome(Result.NO_ANSWER, 0)
+            return TransferOutcome(Result.NO_ANSWER, 0)
         if not parity_holds:
-            return Outcome(Result.BAD_PARITY, 0)
+            return TransferOutcome(Result.BAD_PARITY, 0)
         for name in fields.keys() - {"value"}:
             if fields[name] != getattr(transfer, name) % (1 << answer.width(name)):
-                return Outcome(Result.NO_ANSWER, 0)
-        return Outcome(Result.DONE, fields.get("value", transfer.value))
+                return TransferOutcome(Result.NO_ANSWER, 0)
+        return TransferOutcome(Result.DONE, fields.get("value", transfer.value))
 
 
 def cycles(shifts: Iterable[Shift]) -> int:

@@ -38,7 +38,7 @@ class Kind(IntEnum):
     STATUS = 0x02
     """No payload, and no body in the reply."""
     CONFIG = 0x03
-    """One or more `Transfer`, run in order. The reply's body has an `Outcome` for each."""
+    """One or more `Transfer`, run in order. The reply's body has an `TransferOutcome` for each."""
     START = 0x04
     """A `Start`. Empties the FIFO, zeroes all counts and syncs the chips: frame 0 begins."""
     STOP = 0x05
@@ -59,7 +59,7 @@ class Kind(IntEnum):
     """From the bridge, in place of a reply: an unknown command, or a payload that does not fit it."""
 
 
-class Source(IntEnum):
+class PacketSource(IntEnum):
     CHIPS = 0
     RAMP = 1
     """The bridge's own `dataport.ramp`, with DAC values of zero."""
@@ -242,7 +242,7 @@ class Result(IntEnum):
     BAD_PARITY = 2
 
 
-class Outcome(NamedTuple):
+class TransferOutcome(NamedTuple):
     result: int
     value: int
     """What the register holds afterwards. Meaningless unless the result is DONE."""

@@ -33,8 +33,8 @@ PUBLIC = {
             "address emulated sample_rate streaming chips configure select snapshot restore preserved "
             "stream record start_recording mark clock rezero close",
         ),
-        _ours("A chip", "driver.views.Chip", "address channels registers"),
-        _ours("A chip's channel", "driver.views.Channel", "label kind dc_suppression"),
+        _ours("A chip", "driver.views.ChipSettings", "address channels registers"),
+        _ours("A chip's channel", "driver.views.ChannelSettings", "label kind dc_suppression"),
         _ours("A selection", "driver.views.Selection", "get set"),
         _ours("A recorder", "device.recorder.Recorder", "running progress stop wait"),
         _ours(

@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from biosoc_host.bench.experiments import converter, dc, gain, noise, registers, rejection
-from biosoc_host.bench.findings import Figure, Findings, Quantity, Section
+from biosoc_host.bench.findings import Figure, Findings, Quantity, ReportSection
 from biosoc_host.bench.report import report_folder, write_report
 from biosoc_host.bench.rig import Progress, Rig, generators_for, on_bench
 from biosoc_host.bench.stimulus import Generator
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 class Experiment(NamedTuple):
     """One part of a characterisation."""
 
-    run: Callable[[Rig], Section]
+    run: Callable[[Rig], ReportSection]
     seconds: float
     """About how much signal it takes."""
     dc_coupled: bool = False
@@ -104,7 +104,7 @@ def _measure(
     total = sum(EXPERIMENTS[name].seconds for name in names)
     log.info("on hardware this takes about %s, plus the time to change signals", format_duration(total))
     started, done = datetime.now().astimezone(), 0.0
-    sections: dict[str, Section] = {}
+    sections: dict[str, ReportSection] = {}
     with on_bench(device, generators) as rig:
         if any(EXPERIMENTS[name].dc_coupled for name in names):
             _refuse_high_pass(rig)
@@ -147,7 +147,7 @@ def _refuse_high_pass(rig: Rig) -> None:
         )
 
 
-def _run(name: str, rig: Rig) -> Section:
+def _run(name: str, rig: Rig) -> ReportSection:
     """An experiment that a faulty chip or link cuts short fails, and does not take the others with it."""
     try:
         with rig.device.preserved():
@@ -164,4 +164,6 @@ def _run(name: str, rig: Rig) -> Section:
         figure = Figure(
             finished, {(chip, None): float("nan") for chip in rig.device.chips}, f"It broke off: {error}."
         )
-        return Section(name.capitalize(), "The experiment broke off.", "the fault was injected.", (figure,))
+        return ReportSection(
+            name.capitalize(), "The experiment broke off.", "the fault was injected.", (figure,)
+        )

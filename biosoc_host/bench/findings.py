@@ -136,7 +136,7 @@ class Chart:
 
 
 @dataclass(frozen=True)
-class Section:
+class ReportSection:
     """One experiment."""
 
     title: str
@@ -160,7 +160,7 @@ class Findings:
     """How long it took on the device's clock, and so would take on hardware, without changing signals."""
     stimuli: int
     """How often the test signal was changed."""
-    sections: Mapping[str, Section]
+    sections: Mapping[str, ReportSection]
     left_out: tuple[str, ...] = ()
     """The experiments that the user did not ask for, or that the chip lacks a setting for."""
     substitutions: tuple[str, ...] = ()

@@ -25,7 +25,7 @@ SWEEP_STEP = 64
 DISCHARGE_SECONDS = 0.1
 
 
-class _Search(NamedTuple):
+class _CodeSearch(NamedTuple):
     codes: NDArray[np.int64]
     residuals: Floats
     """Volts that remain at the input."""
@@ -80,7 +80,7 @@ def _null_outputs(rig: Rig, progress: Progress | None) -> list[Entry]:
     return [_verdict(dac, *channel) for channel in zip(*search, follows, clipped, strict=True)]
 
 
-def _search(rig: Rig) -> _Search:
+def _search(rig: Rig) -> _CodeSearch:
     """Move each DAC by what its channel reads. A clipped reading is too small, so no step overshoots."""
     dac, count = rig.dac, len(rig.channels)
     codes, residuals = np.full(count, dac.zero), np.zeros(count)
@@ -97,7 +97,7 @@ def _search(rig: Rig) -> _Search:
         if settled.all():
             break
         codes = wanted
-    return _Search(codes, residuals, settled)
+    return _CodeSearch(codes, residuals, settled)
 
 
 def _reading(rig: Rig, time_constants: float) -> Floats:

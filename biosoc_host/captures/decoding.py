@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from biosoc_host.captures.data_format import check_data_format
 from biosoc_host.captures.declared import DeclaredSettings, StatedSetup, check_heard
-from biosoc_host.captures.index import Layout
+from biosoc_host.captures.index import PacketLayout
 from biosoc_host.captures.interface import Hints
 from biosoc_host.captures.notes import Note, Notes
 from biosoc_host.captures.recognition import dataport_bytes, format_of
@@ -150,7 +150,7 @@ def _with_bytes(notes: Notes, pieces: Iterator[bytes]) -> Iterator[tuple[Note, b
 def _fetched(noted: Iterable[tuple[Note, bytes]], declared: DeclaredSettings) -> Iterator[Block]:
     for earlier, group in itertools.groupby(noted, lambda pair: pair[0].setup):
         setup = declared.over(earlier)
-        layout = Layout(setup)
+        layout = PacketLayout(setup)
         for note, data in group:
             gaps = tuple(gap for gap in note.gaps if gap.chip in setup.chips)
             samples, dac = layout.fetch(data, note.runs, note.rows)

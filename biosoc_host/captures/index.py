@@ -19,7 +19,7 @@ _FIRST_STRIDE = 256
 """Packets to compare at once. It grows while they match, which keeps the total time linear."""
 
 
-class Run(NamedTuple):
+class PacketRun(NamedTuple):
     """One chip's packets of `rows` rows from `row` on begin at byte `offset`, and every `step` bytes after."""
 
     chip: int
@@ -33,7 +33,7 @@ class Run(NamedTuple):
         """The byte after its last packet."""
         return self.offset + (self.rows - 1) * self.step + PACKET_BYTES
 
-    def goes_on_with(self, run: "Run") -> bool:
+    def goes_on_with(self, run: "PacketRun") -> bool:
         return run[:2] + run[3:] == (
             self.chip,
             self.row + self.rows,
@@ -42,27 +42,29 @@ class Run(NamedTuple):
         )
 
 
-class _Chip(NamedTuple):
+class _ChipColumns(NamedTuple):
     columns: slice
     words: NDArray[np.intp]
     """Where its stored channels are among the words of a packet."""
     sign_bits: NDArray[np.uint32]
 
 
-class Layout:
+class PacketLayout:
     """How a setup's columns relate to the words of packets."""
 
     def __init__(self, setup: Setup) -> None:
         self._width = len(setup.channels)
-        self._chips: dict[int, _Chip] = {}
+        self._chips: dict[int, _ChipColumns] = {}
         signs = np.reshape(unsigned_columns(setup), (-1, CHANNELS)) * SIGN_BIT
         for chip, sign_bits in zip(setup.chips, signs, strict=True):
             columns = [column for column, channel in enumerate(setup.channels) if channel.chip == chip]
             channels = np.array([setup.channels[column].channel for column in columns])
-            self._chips[chip] = _Chip(slice(columns[0], columns[-1] + 1), channels + 1, sign_bits[channels])
+            self._chips[chip] = _ChipColumns(
+                slice(columns[0], columns[-1] + 1), channels + 1, sign_bits[channels]
+            )
 
     def fetch(
-        self, data: bytes, runs: Iterable[Run], rows: int
+        self, data: bytes, runs: Iterable[PacketRun], rows: int
     ) -> tuple[NDArray[np.int32], NDArray[np.uint16]]:
         """The samples and DAC codes of `rows` rows. `runs` count from the first of them, and from `data`."""
         samples = np.full((rows, self._width), MISSING, np.int32)
@@ -74,18 +76,18 @@ class Layout:
                 dac[run.row : run.row + run.rows, chip.columns] = words & DAC_MASK
         return samples, dac
 
-    def locate(self, data: bytes, block: Block) -> Iterator[Run]:
+    def locate(self, data: bytes, block: Block) -> Iterator[PacketRun]:
         """The first packets in `data` that hold the block's samples. A run that is not there has offset -1."""
         for address, chip in self._chips.items():
             samples = block.samples[:, chip.columns]
             words = (samples.view(np.uint32) << DAC_BITS | block.dac[:, chip.columns]) ^ chip.sign_bits
             edges = np.flatnonzero(np.diff(samples[:, 0] != MISSING, prepend=False, append=False))
-            search = _Search(data, address, chip.words, PACKET_BYTES * len(self._chips))
+            search = _PacketSearch(data, address, chip.words, PACKET_BYTES * len(self._chips))
             for first, end in edges.reshape(-1, 2).tolist():
                 yield from search.runs(words[first:end].astype(WORD), block.row + first)
 
 
-class _Search:
+class _PacketSearch:
     """Goes once through the bytes, for one chip. Any packet with the right contents serves."""
 
     def __init__(self, data: bytes, chip: int, places: NDArray[np.intp], step: int) -> None:
@@ -93,7 +95,7 @@ class _Search:
         self._marker = MARKER << 4 | chip
         self._at = 0
 
-    def runs(self, words: NDArray[np.uint32], row: int) -> Iterator[Run]:
+    def runs(self, words: NDArray[np.uint32], row: int) -> Iterator[PacketRun]:
         done = 0
         while done < len(words):
             offset, rows = self._find(words[done], self._at), 1
@@ -104,7 +106,7 @@ class _Search:
                 ):
                     self._step = following - offset
                 rows = self._count(words[done:], offset)
-            run = Run(self._chip, row + done, rows, offset, self._step)
+            run = PacketRun(self._chip, row + done, rows, offset, self._step)
             self._at = run.end if offset >= 0 else self._at
             done += rows
             yield run

@@ -28,7 +28,7 @@ class Hints(NamedTuple):
         return [flag for flag in PIN_FLAGS if getattr(self, flag)]
 
 
-class Stream(NamedTuple):
+class ByteStream(NamedTuple):
     """Bytes of a capture that may be the dataport's."""
 
     pieces: Iterable[bytes]
@@ -48,7 +48,7 @@ class Format(NamedTuple):
     """It can follow "is"."""
     matches: Callable[[CaptureFile], object]
     """True if the file's beginning is of this kind."""
-    streams: Callable[[CaptureFile, Hints], Iterator[Stream]]
+    streams: Callable[[CaptureFile, Hints], Iterator[ByteStream]]
     """The likeliest first."""
     flags: tuple[str, ...] = ()
     """Those of `PIN_FLAGS` that it heeds."""
@@ -60,9 +60,9 @@ class NoPacketsError(Exception):
 
 def one_stream(
     read: Callable[[CaptureFile], Iterable[bytes]],
-) -> Callable[[CaptureFile, Hints], Iterator[Stream]]:
+) -> Callable[[CaptureFile, Hints], Iterator[ByteStream]]:
     """`Format.streams` for a format that holds nothing but bytes."""
-    return lambda file, _: iter([Stream(read(file))])
+    return lambda file, _: iter([ByteStream(read(file))])
 
 
 def find_signal(wanted: str, signals: Mapping[str, int], source: str) -> int:

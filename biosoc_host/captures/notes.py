@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from biosoc_host.captures.declared import StatedSetup, unsigned_columns
-from biosoc_host.captures.index import Run
+from biosoc_host.captures.index import PacketRun
 from biosoc_host.errors import InputError
 from biosoc_host.model import Channel, ClockPoint, Event, OffsetStep, RegisterWrite, ScaleChange, Setup
 from firmware_protocol.blocks import Gap
@@ -44,7 +44,7 @@ class Note:
     rows: int = 0
     size: int = 0
     crc32: int = 0
-    runs: list[Run] = field(default_factory=list)
+    runs: list[PacketRun] = field(default_factory=list)
     """Their rows count from `row`, and their offsets from the first of these bytes."""
     gaps: list[Gap] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
@@ -164,7 +164,7 @@ class Notes:
             ) from None
 
 
-_TABLES: dict[str, Any] = {"runs": Run, "gaps": Gap, "events": Event, "clock": ClockPoint}
+_TABLES: dict[str, Any] = {"runs": PacketRun, "gaps": Gap, "events": Event, "clock": ClockPoint}
 
 
 def _table(entries: dict[str, Any], name: str, kind: Any) -> list[Any]:

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 
-from biosoc_host.captures.index import Layout, Run
+from biosoc_host.captures.index import PacketLayout, PacketRun
 from biosoc_host.captures.notes import Note, first_line, notes_path
 from biosoc_host.errors import RecordingError
 from biosoc_host.files import Replacement, mark_live
@@ -35,7 +35,7 @@ class RawWriter:
 
     def __init__(self, path: Path, setup: Setup, start_time: datetime, overwrite: bool) -> None:
         self._path, self._replacement = path, Replacement(overwrite)
-        self._layout, self._noted_setup = Layout(setup), setup
+        self._layout, self._noted_setup = PacketLayout(setup), setup
         self._waiting = b""
         self._claimed = 0
         """How many bytes came before `_waiting`."""
@@ -117,7 +117,7 @@ class RawWriter:
                 file.close()
         self._replacement.undo()
 
-    def _add_run(self, note: Note, run: Run) -> None:
+    def _add_run(self, note: Note, run: PacketRun) -> None:
         latest = self._latest_runs.get(run.chip)
         if latest is not None and note.runs[latest].goes_on_with(run):
             note.runs[latest] = note.runs[latest]._replace(rows=note.runs[latest].rows + run.rows)

@@ -21,7 +21,7 @@ from biosoc_host.captures.formats import (
     vcd,
 )
 from biosoc_host.captures.forms import EXPECTED, Survey, extent
-from biosoc_host.captures.interface import Format, Hints, NoPacketsError, Stream, listed
+from biosoc_host.captures.interface import ByteStream, Format, Hints, NoPacketsError, listed
 from biosoc_host.captures.source import HEAD_BYTES, CaptureFile, peek
 from biosoc_host.errors import InputError
 
@@ -77,13 +77,13 @@ def dataport_bytes(file: CaptureFile, hints: Hints) -> tuple[Survey, Iterator[by
     )
 
 
-def _while_open(streams: Iterator[Stream], pieces: Iterator[bytes]) -> Iterator[bytes]:
+def _while_open(streams: Iterator[ByteStream], pieces: Iterator[bytes]) -> Iterator[bytes]:
     """Keeps a reference to the reader, which would otherwise close its file."""
     yield from pieces
     del streams
 
 
-def _report(name: str, kind: Format, stream: Stream, chosen: repair.Repair) -> None:
+def _report(name: str, kind: Format, stream: ByteStream, chosen: repair.Repair) -> None:
     if stream.choice or kind is not binary.FORMAT:
         log.info("%s is %s%s", name, kind.name, f": taking {stream.choice}" if stream.choice else "")
     if chosen.undone:

@@ -10,7 +10,7 @@ import click
 from biosoc_host.cli import options
 from biosoc_host.cli.progress import progress_bar
 from biosoc_host.cli.tables import print_table
-from biosoc_host.comparison.compare import Conditions, Outcome, compare
+from biosoc_host.comparison.compare import Conditions, FrontEndResult, compare
 from biosoc_host.comparison.fidelity import Excerpt
 from biosoc_host.comparison.frontends import designs
 from biosoc_host.comparison.related import measure_design
@@ -84,13 +84,13 @@ def _quiet_acquisition() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _dump(excerpt: Excerpt, conditions: Conditions, outcomes: list[Outcome]) -> None:
+def _dump(excerpt: Excerpt, conditions: Conditions, outcomes: list[FrontEndResult]) -> None:
     played = {"signal": excerpt.signal, "channel": excerpt.label, "seconds": excerpt.seconds}
     judged = {"band": excerpt.band, "rms": excerpt.rms, **vars(conditions), "emulated": True}
     click.echo(json.dumps(played | judged | {"front_ends": [each._asdict() for each in outcomes]}, indent=2))
 
 
-def _tabulate(excerpt: Excerpt, conditions: Conditions, outcomes: list[Outcome]) -> None:
+def _tabulate(excerpt: Excerpt, conditions: Conditions, outcomes: list[FrontEndResult]) -> None:
     low, high = excerpt.band
     hum = (
         f"{conditions.hum:g} V of common-mode hum at {conditions.mains:g} Hz" if conditions.hum else "no hum"

@@ -55,7 +55,7 @@ class Conditions:
                 )
 
 
-class Outcome(NamedTuple):
+class FrontEndResult(NamedTuple):
     """One front end, at the highest gain that does not clip, or else at its lowest."""
 
     name: str
@@ -71,7 +71,9 @@ class Outcome(NamedTuple):
     remark: str
 
 
-def compare(excerpt: Excerpt, conditions: Conditions, progress: Callable[[float], None]) -> Iterator[Outcome]:
+def compare(
+    excerpt: Excerpt, conditions: Conditions, progress: Callable[[float], None]
+) -> Iterator[FrontEndResult]:
     """The chip first, then the related front ends."""
     yield _through_chip(excerpt, conditions)
     for done, design in enumerate(designs().values(), 1):
@@ -84,7 +86,7 @@ def _usable(gains: list[float], output_range: float, excerpt: Excerpt) -> list[f
     return [gain for gain in gains[:0:-1] if gain * np.ptp(excerpt.volts) / 2 < output_range] + gains[:1]
 
 
-def _through_design(design: Design, excerpt: Excerpt, conditions: Conditions) -> Outcome:
+def _through_design(design: Design, excerpt: Excerpt, conditions: Conditions) -> FrontEndResult:
     lead = round(LOCKING_SECONDS * RATE)
     differential = np.pad(excerpt.volts, (lead, 0), mode="edge")[:, None] + conditions.offset
     common = conditions.hum * tone(conditions.mains, RATE, 0, len(differential))
@@ -100,10 +102,10 @@ def _through_design(design: Design, excerpt: Excerpt, conditions: Conditions) ->
         if not clipped.any():
             break
     error, hum = excerpt.error_of(volts / gain, conditions.mains)
-    return Outcome(design.name, gain, error, hum, float(clipped.mean()), mode.power, design.remark)
+    return FrontEndResult(design.name, gain, error, hum, float(clipped.mean()), mode.power, design.remark)
 
 
-def _through_chip(excerpt: Excerpt, conditions: Conditions) -> Outcome:
+def _through_chip(excerpt: Excerpt, conditions: Conditions) -> FrontEndResult:
     """As a user would: trim the CMRR, cancel the offset, and fit the high-pass if the DAC runs out."""
     chip, channel = divmod(excerpt.column, CHANNELS)
     bare = Options(chips=chip + 1, signal="short", pace="free")
@@ -129,7 +131,7 @@ def _through_chip(excerpt: Excerpt, conditions: Conditions) -> Outcome:
             break
     remark = f"10 channels and ADCs; {1e3 * power:.0f} mW as set" + "; high-pass fitted" * bool(high_pass)
     error, hum = excerpt.error_of(volts, conditions.mains)
-    return Outcome(CHIP, gain, error, hum, clipped, PUBLISHED_POWER[conditions.low_noise], remark)
+    return FrontEndResult(CHIP, gain, error, hum, clipped, PUBLISHED_POWER[conditions.low_noise], remark)
 
 
 def _at_highest_gain(device: Device, chosen: Selection, excerpt: Excerpt) -> tuple[float, Floats, float, int]:

@@ -47,7 +47,7 @@ class Excerpt:
         """Up to `seconds` of a recording or a synthetic signal. `channel` is a label or a number."""
         if not SHORTEST <= seconds <= LONGEST:
             raise InputError(f"cannot compare over {seconds:g} s: choose {SHORTEST:g} to {LONGEST:g} s")
-        source: signals.Source
+        source: signals.SignalGenerator
         if plain_name(signal) in signals.SOURCES:
             signal, labels = plain_name(signal), [str(number) for number in range(CHANNELS)]
             source = signals.SOURCES[signal](0, CHANNELS)

@@ -6,7 +6,7 @@ from itertools import takewhile
 from biosoc_host.doctor.trial import run_trial
 from biosoc_host.driver.bridge import Bridge
 from firmware_protocol.bus_clock import Sampling, divider_for, smallest_divider
-from firmware_protocol.messages import Source
+from firmware_protocol.messages import PacketSource
 from firmware_protocol.rows import CAUSE_NAMES, Cause
 from firmware_protocol.wire import DataportFormat
 
@@ -32,7 +32,7 @@ class BusSurvey:
         self._dividers = sorted({fastest, slowest, *(each for each in DIVIDERS if fastest < each < slowest)})
 
         def works(sampling: Sampling) -> bool:
-            gaps = run_trial(bridge, period, Source.CHIPS, chips, SECONDS, sampling).gaps
+            gaps = run_trial(bridge, period, PacketSource.CHIPS, chips, SECONDS, sampling).gaps
             return all(gap.cause in _BEYOND_THE_BUS for gap in gaps)
 
         self._working = {

@@ -13,7 +13,7 @@ from biosoc_host.driver.planning import Plan
 from biosoc_host.errors import DeviceError
 from firmware_protocol import dataport
 from firmware_protocol.blocks import MISSING, Gap
-from firmware_protocol.messages import RECORD_BYTES, Source
+from firmware_protocol.messages import RECORD_BYTES, PacketSource
 from firmware_protocol.quantities import format_size
 from firmware_protocol.rates import MAX_BUS_CLOCK, format_rate
 from firmware_protocol.rows import CAUSE_NAMES, Cause
@@ -37,7 +37,7 @@ def try_ramp(bridge: Bridge) -> tuple[str, bool]:
     main, bus = bridge.hello.main_clock, min(bridge.hello.bus_clock, MAX_BUS_CLOCK)
     period = math.ceil(main * RAMP_CHIPS * dataport.PACKET_BITS / bus)
     chips = range(RAMP_CHIPS)
-    trial = run_trial(bridge, period, Source.RAMP, chips, SECONDS)
+    trial = run_trial(bridge, period, PacketSource.RAMP, chips, SECONDS)
     for block in trial.blocks:
         expected = dataport.ramp(chips, block.row, len(block.samples))
         if ((block.samples != expected) & (block.samples != MISSING)).any():
@@ -67,7 +67,7 @@ class ChipStreams:
         """Stream at the bus clock and on the edge that a recording would use."""
         bridge = self._bridge
         with self._configured() as period:
-            trial = run_trial(bridge, period, Source.CHIPS, self._chips, SECONDS)
+            trial = run_trial(bridge, period, PacketSource.CHIPS, self._chips, SECONDS)
             if not trial.gaps:
                 return (
                     f"{trial.rows} rows at {format_rate(bridge.hello.main_clock / period)} with no gap",

@@ -8,7 +8,7 @@ from biosoc_host.driver.bridge import Arrival, Bridge
 from biosoc_host.errors import DeviceError
 from firmware_protocol.blocks import Block, Gap
 from firmware_protocol.bus_clock import Sampling
-from firmware_protocol.messages import Kind, Source
+from firmware_protocol.messages import Kind, PacketSource
 from firmware_protocol.stamped import StampedDecoder
 
 TIMEOUT_SECONDS = 3.0
@@ -29,7 +29,7 @@ class Trial(NamedTuple):
 def run_trial(
     bridge: Bridge,
     period: int,
-    source: Source,
+    source: PacketSource,
     chips: Sequence[int],
     seconds: float,
     sampling: Sampling | None = None,

@@ -11,7 +11,16 @@ from biosoc_host.transport.port import Port
 from firmware_protocol import messages
 from firmware_protocol.bus_clock import Sampling, divider_for, smallest_divider
 from firmware_protocol.link import SEQUENCE_WRAP, Frame, FrameParser, encode_frame
-from firmware_protocol.messages import Hello, Kind, Outcome, Source, Start, Status, StreamSettings, Transfer
+from firmware_protocol.messages import (
+    Hello,
+    Kind,
+    PacketSource,
+    Start,
+    Status,
+    StreamSettings,
+    Transfer,
+    TransferOutcome,
+)
 from firmware_protocol.profile import Profile, default_profile
 from firmware_protocol.rates import Clocks
 
@@ -101,7 +110,11 @@ class Bridge:
         return self._try_request(Kind.STATUS, b"", seconds)
 
     def start(
-        self, period: int, source: Source = Source.CHIPS, chips: int = 0, sampling: Sampling | None = None
+        self,
+        period: int,
+        source: PacketSource = PacketSource.CHIPS,
+        chips: int = 0,
+        sampling: Sampling | None = None,
     ) -> Arrival:
         """Begin a stream of frames that last `period` cycles of the main clock. Returns the reply.
 
@@ -154,7 +167,7 @@ class Bridge:
         """Restart all chips' counters together, without moving the stream's frame count."""
         return self.request(Kind.SYNC).status
 
-    def transfer(self, transfers: Sequence[Transfer]) -> list[Outcome]:
+    def transfer(self, transfers: Sequence[Transfer]) -> list[TransferOutcome]:
         """Run register transfers in order, in as few commands as possible."""
         return self._registers.run(transfers)
 

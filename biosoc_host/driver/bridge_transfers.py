@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 
 from biosoc_host.errors import DeviceError
 from firmware_protocol import configport, messages
-from firmware_protocol.messages import Hello, Kind, Outcome, Result, Transfer
+from firmware_protocol.messages import Hello, Kind, Result, Transfer, TransferOutcome
 from firmware_protocol.profile import Profile
 
 Exchange = Callable[[Kind, bytes, float], memoryview]
 """Sends a command with a payload, which takes the bridge so many seconds. Returns the reply's body."""
 
-_NO_ANSWER = Outcome(Result.NO_ANSWER, 0)
+_NO_ANSWER = TransferOutcome(Result.NO_ANSWER, 0)
 _PROBED_REGISTERS = 8
 
 
@@ -23,7 +23,7 @@ class RegisterPort:
         with_a_zero = [address for address, value in enumerate(profile.reset_registers()) if value != 0xFF]
         self._probed = with_a_zero[:: len(with_a_zero) // _PROBED_REGISTERS + 1]
 
-    def run(self, transfers: Sequence[Transfer]) -> list[Outcome]:
+    def run(self, transfers: Sequence[Transfer]) -> list[TransferOutcome]:
         """The outcome of each of `transfers`, which run in order. A chip that cannot be selected has none."""
         if self._format == configport.BUILT_IN:
             return self._configure(transfers)
@@ -50,13 +50,15 @@ class RegisterPort:
         answers = zip(probes, self._shift(probes), strict=True)
         return doubtful - {probe.chip for probe, bits in answers if bits != undriven}
 
-    def _configure(self, transfers: Sequence[Transfer]) -> list[Outcome]:
-        outcomes: list[Outcome] = []
+    def _configure(self, transfers: Sequence[Transfer]) -> list[TransferOutcome]:
+        outcomes: list[TransferOutcome] = []
         each = configport.cycles([self._format.shift(Transfer(False, 0, 0))]) / self._clock
         for first in range(0, len(transfers), messages.MAX_TRANSFERS):
             batch = transfers[first : first + messages.MAX_TRANSFERS]
             body = self._exchange(Kind.CONFIG, messages.pack_all(messages.TRANSFER, batch), len(batch) * each)
-            outcomes += map(Outcome._make, _complete(messages.unpack_all(messages.OUTCOME, body), len(batch)))
+            outcomes += map(
+                TransferOutcome._make, _complete(messages.unpack_all(messages.OUTCOME, body), len(batch))
+            )
         return outcomes
 
     def _shift(self, transfers: Sequence[Transfer]) -> list[int]:

@@ -21,7 +21,7 @@ from biosoc_host.driver.settings import (
     setting_name,
 )
 from biosoc_host.driver.transitions import transition
-from biosoc_host.driver.views import Chip, ChipMap, Selection
+from biosoc_host.driver.views import ChipMap, ChipSettings, Selection
 from biosoc_host.errors import InputError
 from firmware_protocol.configport import REGISTERS
 from firmware_protocol.dataport import CHANNELS, MAX_CHIPS
@@ -38,8 +38,8 @@ class Chipset:
 
     def __init__(self, bank: Bank, profile: Profile, addresses: Iterable[int]) -> None:
         self.bank, self.profile = bank, profile
-        self.chips: Mapping[int, Chip] = ChipMap(
-            {address: Chip(self, (address, None)) for address in addresses}
+        self.chips: Mapping[int, ChipSettings] = ChipMap(
+            {address: ChipSettings(self, (address, None)) for address in addresses}
         )
         """The chips in use, by address."""
         self._changing = threading.RLock()

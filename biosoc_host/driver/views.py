@@ -17,7 +17,7 @@ from firmware_protocol.text import shown, suggest
 T = TypeVar("T")
 
 
-class _Settings(Protocol):
+class _SettingStore(Protocol):
     """What the views need of a `Chipset`."""
 
     @property
@@ -28,13 +28,13 @@ class _Settings(Protocol):
     def apply(self, values: Values) -> None: ...
 
 
-class _View:
+class _SettingAttributes:
     """Every field of the profile is an attribute. A `Setting` only adds a type and a docstring."""
 
-    def __init__(self, chipset: _Settings, place: Place) -> None:
+    def __init__(self, chipset: _SettingStore, place: Place) -> None:
         self.__dict__.update(_chipset=chipset, _place=place)
 
-    _chipset: _Settings
+    _chipset: _SettingStore
     _place: Place
 
     def _names(self) -> list[str]:
@@ -76,15 +76,15 @@ class Setting(Generic[T]):
     @overload
     def __get__(self, view: None, owner: type) -> Self: ...
     @overload
-    def __get__(self, view: _View, owner: type) -> T: ...
-    def __get__(self, view: _View | None, owner: type) -> Any:
+    def __get__(self, view: _SettingAttributes, owner: type) -> T: ...
+    def __get__(self, view: _SettingAttributes | None, owner: type) -> Any:
         return self if view is None else view._chipset.get(self._name, [view._place])[view._place]
 
-    def __set__(self, view: _View, value: T | str) -> None:
+    def __set__(self, view: _SettingAttributes, value: T | str) -> None:
         view._chipset.apply({view._place: {self._name: value}})
 
 
-class Channel(_View):
+class ChannelSettings(_SettingAttributes):
     """One channel, as `device.chips[0].channels[3]`.
 
     Every channel setting of docs/reference/register-map.md, or of your profile, is an attribute too, like `gain`.
@@ -120,7 +120,7 @@ class Channel(_View):
 class Registers:
     """A chip's raw registers, by address."""
 
-    def __init__(self, chipset: _Settings, chip: int) -> None:
+    def __init__(self, chipset: _SettingStore, chip: int) -> None:
         self._chipset, self._chip = chipset, chip
 
     def __len__(self) -> int:
@@ -136,7 +136,7 @@ class Registers:
         self._chipset.bank.write([(self._chip, parse_address(address), parse_byte(value))])
 
 
-class Chip(_View):
+class ChipSettings(_SettingAttributes):
     """One chip, as `device.chips[0]`.
 
     Every chip setting of docs/reference/register-map.md, or of your profile, is an attribute too, like `outputs`.
@@ -153,9 +153,9 @@ class Chip(_View):
         return self._place[0]
 
     @property
-    def channels(self) -> tuple[Channel, ...]:
+    def channels(self) -> tuple[ChannelSettings, ...]:
         """All ten, powered or not."""
-        return tuple(Channel(self._chipset, (self.address, channel)) for channel in range(CHANNELS))
+        return tuple(ChannelSettings(self._chipset, (self.address, channel)) for channel in range(CHANNELS))
 
     @property
     def registers(self) -> Registers:
@@ -163,17 +163,17 @@ class Chip(_View):
         return Registers(self._chipset, self.address)
 
 
-class ChipMap(dict[int, Chip]):
+class ChipMap(dict[int, ChipSettings]):
     """Chips by address."""
 
-    def __missing__(self, address: int) -> Chip:
+    def __missing__(self, address: int) -> ChipSettings:
         raise KeyError(f"there is no chip {address!r}: the chips are {format_indices(self)}")
 
 
 class Selection:
     """Many channels, from `Device.select`. A setting of the chip applies to the chips that they are on."""
 
-    def __init__(self, chipset: _Settings, channels: Sequence[tuple[int, int]]) -> None:
+    def __init__(self, chipset: _SettingStore, channels: Sequence[tuple[int, int]]) -> None:
         if not channels:
             raise InputError("no channel matches all the selectors: leave one out")
         self._chipset = chipset

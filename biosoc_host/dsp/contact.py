@@ -33,7 +33,7 @@ def without_trend(volts: Volts) -> Volts:
     return level
 
 
-class Spectrum:
+class ComplexSpectrum:
     """Of each column, scaled so that the squared magnitudes add up to its mean square."""
 
     def __init__(self, volts: Volts, rate: float) -> None:

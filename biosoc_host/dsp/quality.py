@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from biosoc_host.dsp.contact import Floats, Spectrum, Volts, noise, without_trend
+from biosoc_host.dsp.contact import ComplexSpectrum, Floats, Volts, noise, without_trend
 from biosoc_host.dsp.window import ReducedWindow
 from biosoc_host.model import Block, Setup, add_steps
 from firmware_protocol.blocks import MISSING
@@ -165,7 +165,7 @@ class QualityMonitor:
         rms = np.sqrt(np.einsum("ij,ij->j", signal, signal) / len(signal))
         span = (window.highest - window.lowest) * scale
         flat[:] = enough & ~clipped & (span < FLAT_PEAK_TO_PEAK) & (rms < FLAT_RMS)
-        spectrum = Spectrum(signal, rate)
+        spectrum = ComplexSpectrum(signal, rate)
         hum[:], stands_out = spectrum.hum()
         humming[:] = enough & stands_out & (hum >= np.clip(HUM_SHARE * rms, *HUM_RMS))
 

@@ -17,7 +17,7 @@ from biosoc_host.emulator.options import Options
 from biosoc_host.emulator.sender import Sender
 from biosoc_host.emulator.usb_pipe import Pipe
 from biosoc_host.errors import DisconnectedError
-from firmware_protocol.messages import HEARTBEAT_SECONDS, Source, Start
+from firmware_protocol.messages import HEARTBEAT_SECONDS, PacketSource, Start
 from firmware_protocol.profile import Profile
 
 _STRIDE_BYTES, _STRIDE_SECONDS = 1 << 19, 0.5
@@ -52,7 +52,7 @@ class EmulatedBoard:
         self.bridge = EmulatedBridge(self._chips, self._faults, self._options, self._main_clock, now)
         self._sender = Sender(self.bridge, self._faults, self._options)
         if not self._options.link:
-            self.bridge.start(Start(1, Source.CHIPS, 0, self._chips.period))
+            self.bridge.start(Start(1, PacketSource.CHIPS, 0, self._chips.period))
             self._chips.sync(-_LISTENER_FIRST_COUNT)
 
     def clock(self) -> float:

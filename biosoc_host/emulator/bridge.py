@@ -19,9 +19,9 @@ from firmware_protocol.messages import (
     RECORD_BYTES,
     Hello,
     Kind,
+    PacketSource,
     Shift,
     ShiftMode,
-    Source,
     Start,
     Status,
     StreamSettings,
@@ -171,8 +171,8 @@ class EmulatedBridge:
     def start(self, start: Start, settings: StreamSettings | None = None) -> bool:
         """Begin a stream, as STREAM does with `settings` and START without. False if they are refused."""
         both_edges, settings = settings is not None, settings or StreamSettings()
-        source_exists = start.source == Source.CHIPS or (
-            start.source == Source.RAMP and 0 < start.ramp_chips <= MAX_CHIPS
+        source_exists = start.source == PacketSource.CHIPS or (
+            start.source == PacketSource.RAMP and 0 < start.ramp_chips <= MAX_CHIPS
         )
         if not (start.stream and start.period and source_exists and settings.valid):
             return False

@@ -19,7 +19,7 @@ from firmware_protocol.messages import StreamSettings, Transfer
 from firmware_protocol.profile import Profile
 
 
-class Chip:
+class EmulatedChip:
     def __init__(self, address: int, profile: Profile, registers: bytes, stuck: int | None) -> None:
         self.address = address
         self.registers = bytearray(registers)
@@ -68,7 +68,7 @@ class Chips:
         self.addresses = range(options.chips)
         saved = self._state.registers if self._state else {}
         self._chips = [
-            Chip(
+            EmulatedChip(
                 address,
                 profile,
                 saved.get(address, profile.reset_registers()),
@@ -104,7 +104,7 @@ class Chips:
             chip.epoch = frame
         self._settle(chips)
 
-    def _settle(self, chips: Sequence[Chip]) -> None:
+    def _settle(self, chips: Sequence[EmulatedChip]) -> None:
         for chip in chips:
             chip.settle()
             if self.analog:

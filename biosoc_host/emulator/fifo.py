@@ -7,7 +7,7 @@ from biosoc_host.emulator.chips import Chips
 from biosoc_host.emulator.faults import Faults
 from biosoc_host.emulator.triggers import TriggerInputs
 from firmware_protocol import dataport
-from firmware_protocol.messages import RECORD_BYTES, Source, Start, StreamSettings
+from firmware_protocol.messages import RECORD_BYTES, PacketSource, Start, StreamSettings
 
 _PIECE_PACKETS = 8192
 """Packets made at a time, so that memory stays small after a long pause."""
@@ -20,7 +20,7 @@ class Fifo:
 
     def __init__(self, chips: Chips, faults: Faults, size: int) -> None:
         self._chips, self._faults, self._size = chips, faults, size - size % RECORD_BYTES
-        self._start = Start(0, Source.CHIPS, 0, 1)
+        self._start = Start(0, PacketSource.CHIPS, 0, 1)
         self._settings, self.triggers = StreamSettings(), TriggerInputs()
         self._clear()
 
@@ -51,7 +51,7 @@ class Fifo:
     @property
     def bytes_per_frame(self) -> int:
         if self._bytes_per_frame is None:
-            from_chips = self._start.source == Source.CHIPS
+            from_chips = self._start.source == PacketSource.CHIPS
             packets = self._chips.packets_per_frame if from_chips else self._start.ramp_chips
             self._bytes_per_frame = RECORD_BYTES * packets
         return self._bytes_per_frame
@@ -93,7 +93,7 @@ class Fifo:
         self.frames = self._prepared_to = self.frames + rows
 
     def _packets(self, rows: int) -> tuple[NDArray[np.int64], NDArray[np.uint32]]:
-        if self._start.source == Source.CHIPS:
+        if self._start.source == PacketSource.CHIPS:
             stamps, words, triggers = self._chips.packets(self.frames, rows)
             self._note_triggers(triggers)
             return self._faults.damage_packets(stamps, self._chips.as_sampled(words, self._settings))

@@ -54,7 +54,7 @@ _HEARTBEAT = np.column_stack([_WAVE_CENTRES, _WAVE_WIDTHS, np.full(len(_WAVE_CEN
 _EVOKED = np.array([(EP_LATENCY - 0.035, 0.007, -4e-6), (EP_LATENCY, 0.009, EP_PEAK), (0.15, 0.012, -6e-6)])
 
 
-class Source(Protocol):
+class SignalGenerator(Protocol):
     def sample(self, rate: float, first: int, points: int) -> Floats:
         """Volts, (points, channels), from the time `first / rate` on, which may be negative."""
 
@@ -194,5 +194,5 @@ def stimulus_rows(rate: Fraction, first_row: int, rows: int) -> list[int]:
     ]
 
 
-SOURCES: dict[str, Callable[[int, int], Source]] = {"ecg": Ecg, "eeg": Eeg, "emg": Emg, "ep": Ep}
+SOURCES: dict[str, Callable[[int, int], SignalGenerator]] = {"ecg": Ecg, "eeg": Eeg, "emg": Emg, "ep": Ep}
 """By name. Each takes a seed and the number of channels."""

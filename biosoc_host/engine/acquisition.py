@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from biosoc_host.engine.events import nearest_row
-from biosoc_host.engine.history import History, history_rows
+from biosoc_host.engine.history import BlockHistory, history_rows
 from biosoc_host.engine.messages import Delivery, Post, StreamStatus
 from biosoc_host.engine.recording_task import SILENT, RecordingTask
 from biosoc_host.engine.source import LONGEST_READ, Source
@@ -38,7 +38,7 @@ class Acquisition:
         """How that one was taken."""
         self.live_latency: float | None = None
         """How soon the device wants blocks, in seconds. None if it wants none."""
-        self._history, self._history_rows = History(), 0
+        self._history, self._history_rows = BlockHistory(), 0
         self._losses = Losses()
         self._held: list[Delivery] | None = []
         self._read_to = 0

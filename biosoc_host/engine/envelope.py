@@ -17,7 +17,7 @@ BINS = 640
 _HIGHEST = 2**31 - 1
 
 
-class Envelope:
+class LevelBins:
     """`feed` gathers the counts of each bin. `store` keeps them, as volts of the caller's choice."""
 
     def __init__(self, rate: float, columns: int) -> None:

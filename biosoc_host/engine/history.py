@@ -25,7 +25,7 @@ def history_rows(setup: Setup, seconds: float) -> int:
     return round(seconds * setup.rate)
 
 
-class History:
+class BlockHistory:
     """Events are kept apart from blocks, since they can arrive before their rows or after them."""
 
     def __init__(self) -> None:

@@ -20,7 +20,7 @@ from itertools import compress
 import numpy as np
 
 from biosoc_host.engine.dac_steps import Floats, StepTracker
-from biosoc_host.engine.envelope import BIN_SECONDS, Envelope
+from biosoc_host.engine.envelope import BIN_SECONDS, LevelBins
 from biosoc_host.errors import InputError
 from biosoc_host.model import Block, Setup
 from firmware_protocol.blocks import MISSING
@@ -59,7 +59,7 @@ MOST_SWEEPS = 6
 
 
 @dataclass
-class _Search:
+class _RailSearch:
     side: int
     """1 or -1 while the DAC sweeps toward that rail. 0 while it returns to the offset that was found."""
     reach: float
@@ -89,9 +89,9 @@ class OffsetControl:
         self._places = [(channel.chip, channel.channel) for channel in setup.channels]
         self._dac, self._rate = Dac.of(setup.profile), float(setup.rate)
         self._tracker = StepTracker(setup, [(time_constants or {}).get(place) for place in self._places])
-        self._envelope = Envelope(self._rate, len(self._places))
+        self._envelope = LevelBins(self._rate, len(self._places))
         self._habits = [_Habits() for _ in self._places]
-        self._searches: dict[int, _Search] = {}
+        self._searches: dict[int, _RailSearch] = {}
         self._to_rezero: set[int] = set()
         self.to_write: dict[Place, int] = {}
         """The `dac_value`s that are due, by (chip, channel). Whoever writes one removes it."""
@@ -246,7 +246,7 @@ class OffsetControl:
                 self._warn(column, "%s swings from rail to rail: check its electrode, or lower the gain")
 
     def _begin_search(self, column: int, side: int) -> bool:
-        self._searches[column] = _Search(side, FIRST_SWEEP)
+        self._searches[column] = _RailSearch(side, FIRST_SWEEP)
         return self._sweep(column)
 
     def _sweep(self, column: int) -> bool:

@@ -5,7 +5,7 @@ import math
 import time
 from dataclasses import replace
 
-from biosoc_host.engine.history import History, history_rows
+from biosoc_host.engine.history import BlockHistory, history_rows
 from biosoc_host.engine.messages import Delivery
 from biosoc_host.engine.request import RecordingRequest, rows_in
 from biosoc_host.engine.source import UNPLUGGED, Source
@@ -59,7 +59,7 @@ class RecordingTask:
                     self._start = event.row
                     return
 
-    def begin_if_due(self, history: History, row: int, setup: Setup) -> None:
+    def begin_if_due(self, history: BlockHistory, row: int, setup: Setup) -> None:
         """Begin the file once the stream, which is at `row` with `setup`, has reached its first row."""
         if self.row is not None or self._start is None or self._start - self.lead > row or self.finished:
             return

@@ -54,7 +54,7 @@ def check_name(name: str) -> None:
     require_lsl()
 
 
-class _Sender:
+class _MarkerInlet:
     """One outlet, and the difference between its clock and ours."""
 
     def __init__(self, info: Any) -> None:
@@ -95,7 +95,7 @@ class _Follower:
         quote = '"' if "'" in name else "'"
         self._query = f"name={quote}{name}{quote}"
         self._resolver = pylsl.ContinuousResolver(pred=self._query, forget_after=_FORGET_SECONDS)
-        self._senders: dict[str, _Sender] = {}
+        self._senders: dict[str, _MarkerInlet] = {}
         self._ignored: set[str] = set()
         self._warned_of_stamps = False
 
@@ -135,7 +135,7 @@ class _Follower:
                 log.warning("the LSL stream %s %s: ignoring it", shown(self._name), what)
                 continue
             try:
-                self._senders[uid] = _Sender(info)
+                self._senders[uid] = _MarkerInlet(info)
                 log.info(
                     "storing the markers of the LSL stream %s from %s",
                     shown(self._name),

@@ -54,11 +54,11 @@ def read(text: str) -> RegisterMap:
         if "address" not in columns and "register" in columns and columns.keys() & {"field", "name"}:
             columns["address"] = columns.pop("register")
         if "address" in columns and columns.keys() & {"field", "name", "register"}:
-            return _Table(titles, columns).read(rows[index + 1 :])
+            return _RegisterTable(titles, columns).read(rows[index + 1 :])
     raise InputError("no row of titles was found: begin with one like address,field,bits,reset,access,values")
 
 
-class _Table:
+class _RegisterTable:
     def __init__(self, titles: Row, columns: dict[str, int]) -> None:
         self._titles, self._columns = titles, columns
         self._grid = {

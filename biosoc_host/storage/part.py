@@ -18,7 +18,7 @@ from biosoc_host.storage import layout
 from biosoc_host.storage.editing import uninterrupted
 from biosoc_host.storage.split import later_parts
 from biosoc_host.storage.steps import add_stored_steps
-from biosoc_host.storage.view import View
+from biosoc_host.storage.view import FileSnapshot
 from firmware_protocol.text import shown
 
 T = TypeVar("T")
@@ -38,7 +38,7 @@ class Part:
         self.path = path
         self.attributes: dict[str, Any] = {}
         self._real_path = path.resolve()
-        self._view: View | None = View(path)
+        self._view: FileSnapshot | None = FileSnapshot(path)
         try:
             self.attributes, self.tables, (self.rows, self.columns) = self.attempt(self._survey, "its header")
         except BaseException:
@@ -62,7 +62,7 @@ class Part:
             self._view.close()
             self._view = None
 
-    def attempt(self, read: Callable[[View], T], what: str) -> T:
+    def attempt(self, read: Callable[[FileSnapshot], T], what: str) -> T:
         """The result of `read` on the file as of one commit. It is repeated if another gets in the way."""
         view = self._view or self._reopen()
         with uninterrupted():
@@ -148,8 +148,8 @@ class Part:
             raise self._unreadable("/offset_steps")
         return steps
 
-    def _reopen(self) -> View:
-        self._view = View(self._real_path)
+    def _reopen(self) -> FileSnapshot:
+        self._view = FileSnapshot(self._real_path)
         try:
             file_id = self.attempt(lambda view: view.file.attrs.get("file_id"), "its header")
             if layout.plain(file_id) != self.attributes.get("file_id"):
@@ -159,7 +159,7 @@ class Part:
             raise
         return self._view
 
-    def _survey(self, view: View) -> tuple[dict[str, Any], dict[str, int], tuple[int, int]]:
+    def _survey(self, view: FileSnapshot) -> tuple[dict[str, Any], dict[str, int], tuple[int, int]]:
         if not view.is_hdf5():
             raise InputError(f"{self.path} is not a biosoc recording: it is no HDF5 file")
         attributes = {name: layout.plain(value) for name, value in view.file.attrs.items()}

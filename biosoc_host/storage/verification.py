@@ -12,7 +12,7 @@ from biosoc_host.errors import RecordingError
 from biosoc_host.files import expanded, is_being_written
 from biosoc_host.storage import gaps
 from biosoc_host.storage.part import Part, all_parts, ends_early, rows_between
-from biosoc_host.storage.view import View
+from biosoc_host.storage.view import FileSnapshot
 from firmware_protocol.blocks import MISSING, MISSING_DAC, Gap
 
 _FILL = {"samples": MISSING, "dac": MISSING_DAC}
@@ -115,7 +115,7 @@ class _Cells:
         """Asking the index spares us the holes, which can be days long."""
         rows, growing = self._part.rows, is_being_written(self._part.path)
 
-        def read(view: View) -> list[range]:
+        def read(view: FileSnapshot) -> list[range]:
             dataset = view[name]
             step = dataset.chunks[0] if dataset.chunks else _UNCHUNKED_ROWS
             starts: Iterable[int] = range(0, rows, step)

@@ -32,7 +32,7 @@ class _GuardedSnapshot(Snapshot):
         return data
 
 
-class View:
+class FileSnapshot:
     """Holds the file open until it is closed, or dropped. It takes no lock, so it hinders no writer."""
 
     def __init__(self, path: Path) -> None:

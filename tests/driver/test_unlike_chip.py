@@ -11,7 +11,7 @@ from biosoc_host.driver.bank import BridgeBank, ChipError
 from biosoc_host.driver.chipset import Chipset
 from biosoc_host.driver.selftest import check_registers
 from biosoc_host.files import load_profile
-from firmware_protocol.messages import Outcome, Result
+from firmware_protocol.messages import Result, TransferOutcome
 from firmware_protocol.profile import Profile, default_profile
 
 PATH = Path(__file__).parents[1] / "unlike_profile.toml"
@@ -35,7 +35,7 @@ class Silicon:
         self.registers[0x01] ^= 0x40  # busy
         self.registers[0x02] = (self.registers[0x02] + 4) % 256  # temperature
         if write and self.lose:
-            return Outcome(Result.NO_ANSWER, 0)
+            return TransferOutcome(Result.NO_ANSWER, 0)
         if write:
             self.writes.append((address, value))
             self.soft_resets += address == 0x01 and value >> 7
@@ -43,7 +43,7 @@ class Silicon:
                 address, 0x7E if 0x50 <= address <= 0x59 else 0xFF
             )
             self.registers[address] = self.registers[address] & ~writable | value & writable
-        return Outcome(Result.DONE, self.registers[address])
+        return TransferOutcome(Result.DONE, self.registers[address])
 
 
 @pytest.fixture

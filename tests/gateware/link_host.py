@@ -7,7 +7,7 @@ import numpy as np
 
 from firmware_protocol import messages
 from firmware_protocol.link import FrameParser, encode_frame
-from firmware_protocol.messages import Hello, Kind, Source, Status
+from firmware_protocol.messages import Hello, Kind, PacketSource, Status
 
 RECORD = np.dtype([("stamp", ">u4"), ("header", ">u2"), ("counter", ">u2"), ("channels", ">i4", 10)])
 TIMEOUT = 1.0
@@ -63,7 +63,9 @@ class LinkHost:
 
     def start(self, period, stream=1, ramp_chips=0, **settings):
         """With START, or with STREAM if there are `settings`."""
-        start = messages.START.pack(stream, Source.RAMP if ramp_chips else Source.CHIPS, ramp_chips, period)
+        start = messages.START.pack(
+            stream, PacketSource.RAMP if ramp_chips else PacketSource.CHIPS, ramp_chips, period
+        )
         if settings:
             return self.ask(Kind.STREAM, start + bytes(messages.StreamSettings(**settings)))
         return self.ask(Kind.START, start)

@@ -14,13 +14,13 @@ from firmware_protocol.link import Frame, FrameParser, encode_frame
 from firmware_protocol.messages import (
     Hello,
     Kind,
-    Outcome,
     Shift,
     ShiftMode,
     Start,
     Status,
     StreamSettings,
     Transfer,
+    TransferOutcome,
     Trigger,
 )
 from firmware_protocol.profile import default_profile
@@ -54,7 +54,7 @@ def test_the_examples_mean_what_their_notes_say():
     record = (1).to_bytes(4) + dataport.to_bytes(dataport.pack([0], [1], dataport.ramp([0], 1, 1)))
     streaming = {"stream": 7, "answers": 3, "high_water": 48}
     trigger = Trigger(frame=500, index=0, rose=0b100, levels=0b100).pack()
-    start = messages.START.pack(*Start(7, messages.Source.RAMP, 1, 25_600))
+    start = messages.START.pack(*Start(7, messages.PacketSource.RAMP, 1, 25_600))
     meant = [
         Frame(Kind.HELLO, 1, b""),
         Frame(Kind.HELLO | messages.REPLY, 0, status(answers=1) + hello),
@@ -88,7 +88,7 @@ def test_the_emulator_answers_the_example_commands_with_the_example_replies():
         (messages.STATUS.format, Status._fields, 0),
         (messages.HELLO.format + "B", Hello._fields, 0),
         (messages.TRANSFER.format, Transfer._fields, 0),
-        (messages.OUTCOME.format, Outcome._fields, 0),
+        (messages.OUTCOME.format, TransferOutcome._fields, 0),
         (messages.START.format, Start._fields, 0),
         (messages.STREAM_SETTINGS.format, StreamSettings._fields, messages.START.size),
         (messages.SHIFT_MODE.format, ShiftMode._fields, 0),

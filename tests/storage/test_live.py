@@ -13,7 +13,7 @@ from biosoc_host.storage.disk import DiskFile
 from biosoc_host.storage.recovery import needs_recovery, recover
 from biosoc_host.storage.split import Split
 from biosoc_host.storage.verification import verify
-from biosoc_host.storage.view import View
+from biosoc_host.storage.view import FileSnapshot
 from biosoc_host.storage.writer import RecordingWriter
 from firmware_protocol.blocks import MISSING, Gap
 from tests.storage.streams import START, commit_every_block, counts, make_block, make_setup, record
@@ -68,7 +68,7 @@ def test_a_reader_is_right_between_any_two_writes_of_a_commit(writer, path, monk
 
 
 def test_a_read_that_commits_cut_into_is_done_again(writer, path, monkeypatch):
-    original = View.__getitem__
+    original = FileSnapshot.__getitem__
 
     def overtaken(view, name):
         dataset = original(view, name)
@@ -78,7 +78,7 @@ def test_a_read_that_commits_cut_into_is_done_again(writer, path, monkeypatch):
         return dataset
 
     with open_recording(path) as recording:
-        monkeypatch.setattr(View, "__getitem__", overtaken)
+        monkeypatch.setattr(FileSnapshot, "__getitem__", overtaken)
         assert np.array_equal(recording.counts(), counts(0, 100, 4))
 
 

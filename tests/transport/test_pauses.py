@@ -11,7 +11,7 @@ from biosoc_host.addresses import open_port
 from biosoc_host.driver.bridge import Bridge
 from biosoc_host.emulator.board import EmulatedBoard
 from biosoc_host.transport.gathering import GatheringPort
-from firmware_protocol.messages import RECORD_BYTES, Source
+from firmware_protocol.messages import RECORD_BYTES, PacketSource
 from firmware_protocol.profile import default_profile
 
 CHIPS, RATE = 3, 50_000
@@ -28,7 +28,7 @@ class Run:
         monkeypatch.setattr(GatheringPort, "_sleep", lambda _, seconds: self.sleep(seconds))
         self.bridge = Bridge(open_port(f"emu:signal=ramp,{keys}", default_profile()))
         self.bridge.set_flush(flush)
-        self.bridge.start(round(self.bridge.hello.main_clock / rate), Source.RAMP, chips)
+        self.bridge.start(round(self.bridge.hello.main_clock / rate), PacketSource.RAMP, chips)
         self.chips, self.batches = chips, []
 
     def sleep(self, seconds):

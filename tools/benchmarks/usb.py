@@ -19,7 +19,7 @@ import biosoc_host as biosoc
 from biosoc_host.addresses import open_port
 from biosoc_host.driver.bridge import Bridge
 from firmware_protocol.blocks import MISSING
-from firmware_protocol.messages import Source
+from firmware_protocol.messages import PacketSource
 from firmware_protocol.profile import default_profile
 from tools.benchmarks.measuring import Result
 
@@ -121,7 +121,7 @@ def _pause_the_reader(flush: float) -> tuple[int, float]:
     with closing(open_port(ADDRESS, default_profile())) as port:
         bridge = Bridge(port)
         bridge.set_flush(flush)
-        started = bridge.start(round(bridge.hello.main_clock / RATE), Source.RAMP, CHIPS).time
+        started = bridge.start(round(bridge.hello.main_clock / RATE), PacketSource.RAMP, CHIPS).time
         used = time.process_time()
         for _ in range(3):
             time.sleep(0.5)

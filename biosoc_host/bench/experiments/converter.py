@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from biosoc_host.bench.findings import Axis, Chart, Curves, Figure, Quantity, Section
+from biosoc_host.bench.findings import Axis, Chart, Curves, Figure, Quantity, ReportSection
 from biosoc_host.bench.measurements import decibels
 from biosoc_host.bench.rig import Rig
 from biosoc_host.bench.stimulus import TEST_TONE, Stimulus
@@ -23,7 +23,7 @@ ENOB = Quantity("enob", "ENOB", "bits", "12.17 bits", LEAST_BITS, own_limit=True
 EEG_ENOB = Quantity("enob_eeg", "ENOB in 0.05–70 Hz, chopper on", "bits", "> 15.2 bits", 15.2)
 
 
-def converter(rig: Rig) -> Section:
+def converter(rig: Rig) -> ReportSection:
     """SNR and SNDR at each level of a sine, and their peaks."""
     rig.prepare("ecg", chopper=False)
     readings = []
@@ -39,7 +39,7 @@ def converter(rig: Rig) -> Section:
     levels, axis = np.array(LEVELS, np.float64), Axis("Level (dB of full scale)")
     ratios = Curves("SNR", levels, snr), Curves("SNDR", levels, sndr)
     bits = Curves("", levels, effective_bits(sndr))
-    return Section(
+    return ReportSection(
         "SNR, SNDR and ENOB",
         f"A sine of {TEST_TONE} Hz at gain 80, low power, 500 rows a second and decimation 256, with the "
         "chopper off as in the paper, which does not give its gain or bias. The harmonics that limit the "

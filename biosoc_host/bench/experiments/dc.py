@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from biosoc_host.bench.findings import Axis, Chart, Curves, Figure, Quantity, Section, per_channel
+from biosoc_host.bench.findings import Axis, Chart, Curves, Figure, Quantity, ReportSection, per_channel
 from biosoc_host.bench.rig import CLIPPING, Rig
 from biosoc_host.bench.stimulus import Stimulus
 from biosoc_host.dsp.spectra import Floats
@@ -39,7 +39,7 @@ def has_high_pass(rig: Rig) -> bool:
     return bool(np.mean((peak > 0.02 * step) & (end < 0.9 * peak)) > 0.5)
 
 
-def offset(rig: Rig) -> Section:
+def offset(rig: Rig) -> ReportSection:
     """The offset with shorted inputs, in low power and in low noise."""
     figures, curves = [], []
     for preset, quantity in OFFSETS.items():
@@ -48,7 +48,7 @@ def offset(rig: Rig) -> Section:
         figures.append(Figure(quantity, rig.by_channel(microvolts)))
         curves.append(per_channel(quantity.name.removeprefix("Offset, "), microvolts))
     limits = ((34, "+34 µV"), (12, "+12 µV"), (-12, "−12 µV"), (-34, "−34 µV"))
-    return Section(
+    return ReportSection(
         "Offset",
         "The mean of two seconds with shorted inputs and the chopper on, referred to the input.",
         "the offsets are drawn within the published limits.",
@@ -57,7 +57,7 @@ def offset(rig: Rig) -> Section:
     )
 
 
-def suppression(rig: Rig) -> Section:
+def suppression(rig: Rig) -> ReportSection:
     """How the integrator brings a channel back after a step that clips it."""
     integrator_time = min(rig.choices("integrator_time"), key=lambda seconds: abs(seconds - 1))
     rig.prepare("ecg", rate=200, gain=rig.choices("gain")[0], integrator_time=integrator_time)
@@ -81,7 +81,7 @@ def suppression(rig: Rig) -> Section:
     )
     every = max(round(rig.rate / 10), 1)
     trace = Curves("", np.arange(0, len(volts), every) / rig.rate, 1e3 * volts[::every])
-    return Section(
+    return ReportSection(
         "DC suppression",
         f"A square wave of 500 mV peak to peak at the lowest gain, with the integrator at "
         f"{integrator_time:g} s. Each edge clips the channel until the DAC has caught up. What is left must "

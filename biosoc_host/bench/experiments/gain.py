@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from biosoc_host.bench.findings import Axis, Chart, Curves, Figure, Quantity, Section, per_channel
+from biosoc_host.bench.findings import Axis, Chart, Curves, Figure, Quantity, ReportSection, per_channel
 from biosoc_host.bench.measurements import Response, decibels, decimator_droop, measure_gain, measure_response
 from biosoc_host.bench.rig import Rig
 from biosoc_host.bench.stimulus import TEST_TONE
@@ -30,7 +30,7 @@ SCALE_ERROR = Quantity(
 )
 
 
-def gain(rig: Rig) -> Section:
+def gain(rig: Rig) -> ReportSection:
     """Each gain against its nominal value, and the corner of each bandwidth."""
     gains = {}
     for nominal in rig.choices("gain"):
@@ -58,7 +58,7 @@ def gain(rig: Rig) -> Section:
     if sweeps:
         axes = Axis("Frequency (Hz)", log=True), Axis("Gain against nominal (dB)")
         charts.append(Chart("Frequency response", *axes, tuple(sweeps), ((-3.01, "−3 dB"),)))
-    return Section(
+    return ReportSection(
         "Gain and bandwidth",
         f"A sine of {TEST_TONE} Hz at each gain, then a sweep at gain 80 for each bandwidth. The droop of "
         "the sinc³ decimator is taken out. Volts come from the profile’s full scale, so an error that all "
@@ -69,7 +69,7 @@ def gain(rig: Rig) -> Section:
     )
 
 
-def decimation(rig: Rig) -> Section:
+def decimation(rig: Rig) -> ReportSection:
     """Whether one sine gives the same volts at every decimation."""
     field = rig.profile.fields["decimation"]
     few = len(field.values) <= len(DECIMATIONS)
@@ -87,7 +87,7 @@ def decimation(rig: Rig) -> Section:
     misfit = np.median(np.abs(largest)) > 10
     note = f"The profile’s scale_law, {rig.profile.scale_law}, does not fit this chip." if misfit else ""
     curves = Curves("", np.array(decimations, np.float64), change)
-    return Section(
+    return ReportSection(
         "Gain against decimation",
         "A sinc³ decimator has a gain of the decimation cubed, and the paper does not say how the chip "
         f"scales it. The profile’s law is “{rig.profile.scale_law}”. If that is right, one sine gives the "

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from biosoc_host.bench.findings import Axis, Chart, Curves, Figure, Quantity, Section
+from biosoc_host.bench.findings import Axis, Chart, Curves, Figure, Quantity, ReportSection
 from biosoc_host.bench.measurements import PEAK_TO_PEAK_PER_RMS, measure_noise
 from biosoc_host.bench.rig import Rig
 from biosoc_host.dsp.spectra import Floats, Spectrum
@@ -15,7 +15,7 @@ CROSSOVER = 20.0
 POINTS_PER_DECADE = 12
 
 
-class Run(NamedTuple):
+class ChopperPair(NamedTuple):
     """One capture with the chopper, and one without."""
 
     preset: str
@@ -30,8 +30,8 @@ class Band(NamedTuple):
     name: str
     low: float
     high: float
-    slow: Run
-    fast: Run | None
+    slow: ChopperPair
+    fast: ChopperPair | None
     chopped: tuple[str, float | None]
     unchopped: tuple[str, float | None] = ("", None)
     """What is published, and the limit in µVpp."""
@@ -39,13 +39,13 @@ class Band(NamedTuple):
 
 # A total of 1/f noise rests on its few lowest bins. It takes 400 s to know it to 1.3 %, and the published
 # range without the chopper is only ±7 % wide.
-LOW_POWER = Run("ecg", 0.025, 80, 400)
-LOW_NOISE = Run("eeg", 0.01, 150, 150)
+LOW_POWER = ChopperPair("ecg", 0.025, 80, 400)
+LOW_NOISE = ChopperPair("eeg", 0.01, 150, 150)
 BANDS = (
     Band("ECG", 0.05, 250, LOW_POWER, None, ("1.13 to 1.74 µVpp", 1.74), ("3.1 to 3.6 µVpp", 3.6)),
     Band("EEG", 0.05, 70, LOW_NOISE, None, ("< 0.68 or 0.88 µVpp", 0.68)),
-    Band("EMG", 0.01, 5000, LOW_NOISE, Run("emg", 2, 3, 3), ("< 3.9 µVpp", 3.9)),
-    Band("EP", 0.1, 3000, LOW_NOISE, Run("ep", 2, 3, 3), ("< 3.2 µVpp", 3.2)),
+    Band("EMG", 0.01, 5000, LOW_NOISE, ChopperPair("emg", 2, 3, 3), ("< 3.9 µVpp", 3.9)),
+    Band("EP", 0.1, 3000, LOW_NOISE, ChopperPair("ep", 2, 3, 3), ("< 3.2 µVpp", 3.2)),
 )
 RUNS = tuple(dict.fromkeys(run for band in BANDS for run in (band.slow, band.fast) if run))
 SECONDS = sum(run.chopped_seconds + run.unchopped_seconds for run in RUNS)
@@ -57,7 +57,7 @@ Pieces = list[tuple[Spectrum, float, float]]
 """Spectra, each with the frequencies between which it counts."""
 
 
-def noise(rig: Rig) -> Section:
+def noise(rig: Rig) -> ReportSection:
     """Each band's noise with the chopper and without, as far as the chip has both."""
     choppers = rig.choices("chopper")[::-1]
     spectra = {(run, chopper): _spectrum(rig, run, chopper) for run in RUNS for chopper in choppers}
@@ -73,7 +73,7 @@ def noise(rig: Rig) -> Section:
         charts.append(Chart(f"{band.name} band, {mode}", *axes, tuple(curves)))
     if True in choppers:
         figures.append(Figure(EEG_RMS, rig.by_channel(1e9 * spectra[LOW_NOISE, True].rms(0.5, 70))))
-    return Section(
+    return ReportSection(
         "Noise",
         "Shorted inputs, with each band’s preset, referred to the input by the nominal gain. As in the paper, "
         "the noise is that at the converter’s output, droop included. We assume that peak to peak is "
@@ -85,13 +85,13 @@ def noise(rig: Rig) -> Section:
     )
 
 
-def _spectrum(rig: Rig, run: Run, chopper: bool) -> Spectrum:
+def _spectrum(rig: Rig, run: ChopperPair, chopper: bool) -> Spectrum:
     rig.prepare(run.preset, chopper=chopper)
     seconds = run.chopped_seconds if chopper else run.unchopped_seconds
     return measure_noise(rig, seconds, resolution=run.resolution)
 
 
-def _parts(band: Band) -> list[tuple[Run, float, float]]:
+def _parts(band: Band) -> list[tuple[ChopperPair, float, float]]:
     if band.fast is None:
         return [(band.slow, band.low, band.high)]
     return [(band.slow, band.low, CROSSOVER), (band.fast, CROSSOVER, band.high)]

@@ -2,7 +2,7 @@
 
 import logging
 
-from biosoc_host.bench.findings import Figure, Quantity, Section
+from biosoc_host.bench.findings import Figure, Quantity, ReportSection
 from biosoc_host.bench.rig import Rig
 from biosoc_host.driver.selftest import check_registers
 
@@ -13,7 +13,7 @@ BAD_BITS = Quantity(
 )
 
 
-def registers(rig: Rig) -> Section:
+def registers(rig: Rig) -> ReportSection:
     """How many bits of each chip fail to read back."""
     log.info("testing the registers: the general-purpose outputs will toggle")
     bad = check_registers(rig.device)
@@ -22,7 +22,7 @@ def registers(rig: Rig) -> Section:
         {(chip, None): sum(bit.chip == chip for bit in bad) for chip in rig.device.chips},
         note="; ".join(map(str, bad[:3])),
     )
-    return Section(
+    return ReportSection(
         "Registers",
         "Patterns are written into the writable bits of all 100 registers of each chip and read back.",
         "this exercises the driver and the link, and no chip.",

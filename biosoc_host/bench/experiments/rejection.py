@@ -3,7 +3,7 @@
 import numpy as np
 
 from biosoc_host.bench.cmrr import COMMON_MODE, REQUIRED_CMRR, sweep_trim
-from biosoc_host.bench.findings import Axis, Chart, Curves, Figure, Quantity, Section
+from biosoc_host.bench.findings import Axis, Chart, Curves, Figure, Quantity, ReportSection
 from biosoc_host.bench.measurements import decibels, measure_tone
 from biosoc_host.bench.rig import Rig
 from biosoc_host.bench.stimulus import TEST_TONE, Stimulus
@@ -20,13 +20,13 @@ LOWEST_CROSSTALK = -130.0
 """dB. A reading below this is mostly noise, and is given as this."""
 
 
-def cmrr(rig: Rig) -> Section:
+def cmrr(rig: Rig) -> ReportSection:
     """The CMRR at 50 Hz against the trim."""
     sweep = sweep_trim(rig, 50)
     trims, best = np.array([(entry.value, entry.measured) for entry in sweep.best()], np.float64).T
     note = next((f"Where there is no reading, {fault}." for fault in sweep.faults if fault), "")
     curves = Curves("", np.array(sweep.trims, np.float64), sweep.cmrr)
-    return Section(
+    return ReportSection(
         "CMRR against trim",
         f"The differential gain at 50 Hz over the gain for {COMMON_MODE:g} V peak of common mode, at every "
         "step of the trim, in low power.",
@@ -44,7 +44,7 @@ def cmrr(rig: Rig) -> Section:
     )
 
 
-def crosstalk(rig: Rig) -> Section:
+def crosstalk(rig: Rig) -> ReportSection:
     """The most that each channel picks up from another."""
     rig.prepare("ecg")
     stimuli = [
@@ -60,7 +60,7 @@ def crosstalk(rig: Rig) -> Section:
     curves = Curves(
         "", np.arange(CHANNELS, dtype=np.float64), np.where(own, np.nan, leaks).reshape(CHANNELS, -1)
     )
-    return Section(
+    return ReportSection(
         "Crosstalk",
         f"One channel of each chip at a time gets a sine of {TEST_TONE} Hz at half of full scale, while the "
         "others are shorted. Each channel’s figure is the most that it picks up from any other.",

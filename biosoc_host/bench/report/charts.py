@@ -18,7 +18,7 @@ MOST_TICKS = 10
 
 
 @dataclass(frozen=True)
-class Scale:
+class AxisScale:
     """From values to pixels along one axis."""
 
     log: bool
@@ -28,7 +28,7 @@ class Scale:
     pixels: tuple[int, int]
 
     @classmethod
-    def covering(cls, values: Floats, axis: Axis, pixels: tuple[int, int]) -> "Scale":
+    def covering(cls, values: Floats, axis: Axis, pixels: tuple[int, int]) -> "AxisScale":
         """The scale that holds all finite `values` between the two `pixels`."""
         spots = _spots(values, axis.log)
         spots = spots[np.isfinite(spots)]
@@ -60,8 +60,8 @@ class Scale:
 def draw(chart: Chart, failing: Sequence[bool]) -> str:
     """A `<figure>` with the chart, its title and its legend. `failing` marks the channels to pick out."""
     heights = [curves.y.ravel() for curves in chart.curves] + [np.array([level for level, _ in chart.levels])]
-    x = Scale.covering(np.concatenate([curves.x for curves in chart.curves]), chart.x, (LEFT, RIGHT))
-    y = Scale.covering(np.concatenate(heights), chart.y, (BOTTOM, TOP))
+    x = AxisScale.covering(np.concatenate([curves.x for curves in chart.curves]), chart.x, (LEFT, RIGHT))
+    y = AxisScale.covering(np.concatenate(heights), chart.y, (BOTTOM, TOP))
     parts = [*_axes(chart, x, y)]
     for level, label in chart.levels:
         parts.append(f'<path class="level" d="M{LEFT} {y(level):.1f}H{RIGHT}"/>')
@@ -82,7 +82,7 @@ def draw(chart: Chart, failing: Sequence[bool]) -> str:
     )
 
 
-def _axes(chart: Chart, x: Scale, y: Scale) -> Iterator[str]:
+def _axes(chart: Chart, x: AxisScale, y: AxisScale) -> Iterator[str]:
     for tick in x.ticks():
         yield f'<path class="grid" d="M{x(tick):.1f} {TOP}V{BOTTOM}"/>'
         yield f'<text x="{x(tick):.1f}" y="{BOTTOM + 16}">{_tick_label(tick)}</text>'
@@ -94,7 +94,7 @@ def _axes(chart: Chart, x: Scale, y: Scale) -> Iterator[str]:
     yield f'<text transform="translate(13 {(TOP + BOTTOM) // 2}) rotate(-90)">{escape(chart.y.label)}</text>'
 
 
-def _curves(curves: Curves, colour: str, joined: bool, x: Scale, y: Scale) -> str:
+def _curves(curves: Curves, colour: str, joined: bool, x: AxisScale, y: AxisScale) -> str:
     across, paths = x(curves.x), []
     for down in y(curves.y).T:
         known = np.isfinite(across) & np.isfinite(down)

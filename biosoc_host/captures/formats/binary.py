@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 
-from biosoc_host.captures.interface import PIN_FLAGS, Format, Hints, NoPacketsError, Stream
+from biosoc_host.captures.interface import PIN_FLAGS, ByteStream, Format, Hints, NoPacketsError
 from biosoc_host.captures.pins.sampling import pin_streams
-from biosoc_host.captures.pins.traces import Pins, Trace, numbered, sampled_traces
+from biosoc_host.captures.pins.traces import Pins, PinTrace, numbered, sampled_traces
 from biosoc_host.captures.source import CaptureFile
 from biosoc_host.errors import InputError
 
@@ -18,12 +18,12 @@ _OTHER_FILES = {
 }
 
 
-def _streams(file: CaptureFile, hints: Hints) -> Iterator[Stream]:
+def _streams(file: CaptureFile, hints: Hints) -> Iterator[ByteStream]:
     for magic, what in _OTHER_FILES.items():
         if file.head.startswith(magic):
             raise InputError(f"{file.name} is {what}")
     if not hints.given:
-        yield Stream(file.pieces())
+        yield ByteStream(file.pieces())
     for unit in 1, 2:
         names = numbered([f"D{bit}" for bit in range(8 * unit)])
         if unit == 1 and any(name and name.upper().lstrip("D") not in "01234567" for name in hints[:3]):
@@ -34,7 +34,7 @@ def _streams(file: CaptureFile, hints: Hints) -> Iterator[Stream]:
     raise NoPacketsError("its bytes as samples of 8 or 16 pins")
 
 
-def _traces(file: CaptureFile, unit: int, bits: Sequence[int]) -> Iterator[list[Trace]]:
+def _traces(file: CaptureFile, unit: int, bits: Sequence[int]) -> Iterator[list[PinTrace]]:
     return sampled_traces(iter(file.pieces()), unit, bits)
 
 

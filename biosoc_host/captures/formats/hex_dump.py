@@ -22,7 +22,7 @@ _GROUP = re.compile(r"[ \t\u250a-]*(?:0x)?((?:[0-9a-f]{2})+)(?![0-9a-z])", re.IG
 _CHECKED_LINES = 3
 
 
-class _Layout(NamedTuple):
+class _DumpLayout(NamedTuple):
     first_line: int
     radix: int
     """Of the offsets."""
@@ -40,7 +40,7 @@ def _data(text: str, size: int) -> tuple[bytes, int]:
     return bytes.fromhex(digits), end
 
 
-def _layout(file: CaptureFile) -> _Layout | None:
+def _layout(file: CaptureFile) -> _DumpLayout | None:
     lines = [
         (number, _LINE.match(line))
         for number, line in enumerate(file.opening.split("\n", 200)[:-1], 1)
@@ -53,7 +53,7 @@ def _layout(file: CaptureFile) -> _Layout | None:
     return None
 
 
-def _layout_of(lines: list[re.Match[str]], number: int, radix: int) -> _Layout | None:
+def _layout_of(lines: list[re.Match[str]], number: int, radix: int) -> _DumpLayout | None:
     if not all(int(digit, 16) < radix for line in lines for digit in line[1]):
         return None
     steps = {int(later[1], radix) - int(line[1], radix) for line, later in itertools.pairwise(lines)}
@@ -62,7 +62,9 @@ def _layout_of(lines: list[re.Match[str]], number: int, radix: int) -> _Layout |
     if not 4 <= size == len(data):
         return None
     # Where numbers go on and on, the first of them was no offset.
-    return _Layout(number, radix, size, width) if len(lines[0][2][width:].strip()) <= 2 * size + 4 else None
+    return (
+        _DumpLayout(number, radix, size, width) if len(lines[0][2][width:].strip()) <= 2 * size + 4 else None
+    )
 
 
 def _read(file: CaptureFile) -> Iterator[bytes]:

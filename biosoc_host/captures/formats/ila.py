@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from biosoc_host.captures.formats.tables import Rows, Table, find_table
+from biosoc_host.captures.formats.tables import AnalyserTable, Rows, find_table
 from biosoc_host.captures.formats.words import Words, likeliest_first, parse_word, word_bytes
-from biosoc_host.captures.interface import PIN_FLAGS, Format, Hints, Stream, find_signal
+from biosoc_host.captures.interface import PIN_FLAGS, ByteStream, Format, Hints, find_signal
 from biosoc_host.captures.pins.sampling import pin_streams
-from biosoc_host.captures.pins.traces import Pins, Trace, TraceBuilder, numbered
+from biosoc_host.captures.pins.traces import Pins, PinTrace, TraceBuilder, numbered
 from biosoc_host.captures.repair import likely_orders
 from biosoc_host.captures.source import CaptureFile
 
@@ -26,7 +26,7 @@ _SAMPLE_BITS = 1 << 20
 _RANGE = re.compile(r"\[(\d{1,4}):(\d{1,4})\]$")
 
 
-class _Probe(NamedTuple):
+class _IlaColumn(NamedTuple):
     name: str
     column: int
     bits: int
@@ -46,7 +46,7 @@ class _Probe(NamedTuple):
 class _Strobe(NamedTuple):
     """Words count where all `probes` have this `level`, or with `edge` only where they take it."""
 
-    probes: tuple[_Probe, ...] = ()
+    probes: tuple[_IlaColumn, ...] = ()
     level: int = 1
     edge: bool = False
 
@@ -55,11 +55,11 @@ class _Strobe(NamedTuple):
         return f" where {names} {'becomes' if self.edge else 'is'} {self.level}" * bool(names)
 
 
-def _is_ila(table: Table) -> bool:
+def _is_ila(table: AnalyserTable) -> bool:
     return any(key in table.keys for key in _OWN_COLUMNS[:2])
 
 
-def _batches(table: Table) -> Iterator[Rows]:
+def _batches(table: AnalyserTable) -> Iterator[Rows]:
     for rows in table.batches():
         yield rows.where([not _is_radix_row(row) for row in rows.cells])
 
@@ -68,7 +68,7 @@ def _is_radix_row(row: Sequence[str]) -> bool:
     return any(cell.rstrip().upper().endswith("UNSIGNED") for cell in (*row[:2], *row[-2:]))
 
 
-def _probes(table: Table) -> list[_Probe]:
+def _probes(table: AnalyserTable) -> list[_IlaColumn]:
     """Those that hold numbers. Vivado's default radix is hexadecimal."""
     radixes = next(filter(_is_radix_row, table.first_rows), ["HEX"] * len(table.header))
     probes = []
@@ -81,11 +81,11 @@ def _probes(table: Table) -> list[_Probe]:
             and bits <= MAX_BUS_BITS
             and (radix := _RADIXES.get(radixes[column].upper()))
         ):
-            probes.append(_Probe(name, column, bits, radix))
+            probes.append(_IlaColumn(name, column, bits, radix))
     return probes
 
 
-def _streams(file: CaptureFile, hints: Hints) -> Iterator[Stream]:
+def _streams(file: CaptureFile, hints: Hints) -> Iterator[ByteStream]:
     if not (table := find_table(file, _is_ila)):
         return
     probes, first = _probes(table), list(itertools.islice(_batches(table), 1))
@@ -106,7 +106,7 @@ def _streams(file: CaptureFile, hints: Hints) -> Iterator[Stream]:
         yield from pin_streams(pins, hints, file.name)
 
 
-def _strobes(wires: list[_Probe], first: list[Rows], optional: bool) -> list[_Strobe]:
+def _strobes(wires: list[_IlaColumn], first: list[Rows], optional: bool) -> list[_Strobe]:
     changing = [
         wire for wire in wires if not optional or any(len(set(wire.words(rows))) > 1 for rows in first)
     ][:MAX_STROBES]
@@ -120,15 +120,15 @@ def _strobes(wires: list[_Probe], first: list[Rows], optional: bool) -> list[_St
 
 
 def _bus_streams(
-    table: Table, first: list[Rows], buses: list[_Probe], strobes: list[_Strobe]
-) -> Iterator[Stream]:
-    def read(bus: _Probe, batches: Iterable[Words]) -> Iterator[bytes]:
+    table: AnalyserTable, first: list[Rows], buses: list[_IlaColumn], strobes: list[_Strobe]
+) -> Iterator[ByteStream]:
+    def read(bus: _IlaColumn, batches: Iterable[Words]) -> Iterator[bytes]:
         return word_bytes(batches, table.file.name, bus.bits if bus.bits > 1 else None)
 
-    def sample(bus: _Probe) -> list[Rows]:
+    def sample(bus: _IlaColumn) -> list[Rows]:
         return [rows.where([True] * (_SAMPLE_BITS // bus.bits)) for rows in first]
 
-    def has_headers(bus: _Probe) -> object:
+    def has_headers(bus: _IlaColumn) -> object:
         changes = [[word for word, _ in itertools.groupby(bus.words(rows))] for rows in sample(bus)]
         return likely_orders(b"".join(read(bus, changes)))
 
@@ -137,7 +137,7 @@ def _bus_streams(
         [
             (
                 b"".join(read(bus, _strobed(bus, strobe, sample(bus)))),
-                Stream(
+                ByteStream(
                     read(bus, _strobed(bus, strobe, _batches(table))), f"{bus.name}{strobe}", signal=bus.name
                 ),
             )
@@ -147,7 +147,7 @@ def _bus_streams(
     )
 
 
-def _strobed(bus: _Probe, strobe: _Strobe, batches: Iterable[Rows]) -> Iterator[Words]:
+def _strobed(bus: _IlaColumn, strobe: _Strobe, batches: Iterable[Rows]) -> Iterator[Words]:
     before: NDArray[np.bool_] = np.zeros(1, bool)
     for rows in batches:
         active = np.ones(len(rows.cells), bool)
@@ -160,13 +160,13 @@ def _strobed(bus: _Probe, strobe: _Strobe, batches: Iterable[Rows]) -> Iterator[
         )
 
 
-def _traces(table: Table, wires: list[_Probe], wanted: Sequence[int]) -> Iterator[list[Trace]]:
+def _traces(table: AnalyserTable, wires: list[_IlaColumn], wanted: Sequence[int]) -> Iterator[list[PinTrace]]:
     """The pin after the `wires` is the clock that the ILA samples with. It rises in the middle of each row."""
     builders, done = {pin: TraceBuilder() for pin in wanted}, 0
     for rows in _batches(table):
         times = done + np.arange(len(rows.cells), dtype=float)
         done += len(times)
-        clock = Trace(0, (times[:, None] + [0.5, 0.75]).ravel())
+        clock = PinTrace(0, (times[:, None] + [0.5, 0.75]).ravel())
         yield [
             builders[pin].add(times, rows.levels(wires[pin].column)) if pin < len(wires) else clock
             for pin in wanted

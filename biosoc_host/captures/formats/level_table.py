@@ -7,21 +7,21 @@ from functools import partial
 
 import numpy as np
 
-from biosoc_host.captures.formats.tables import LEVELS, Rows, Table, find_table
-from biosoc_host.captures.interface import PIN_FLAGS, Format, Hints, Stream, bad_line
+from biosoc_host.captures.formats.tables import LEVELS, AnalyserTable, Rows, find_table
+from biosoc_host.captures.interface import PIN_FLAGS, ByteStream, Format, Hints, bad_line
 from biosoc_host.captures.pins.sampling import pin_streams
-from biosoc_host.captures.pins.traces import Pins, Times, Trace, TraceBuilder, numbered
+from biosoc_host.captures.pins.traces import Pins, PinTrace, Times, TraceBuilder, numbered
 from biosoc_host.captures.source import CaptureFile
 
 _TIME = re.compile(r"time|samples?\b|(nano|micro|milli)?seconds")
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d)([.,]\d+)?(.*)")
 
 
-def _time_column(table: Table) -> int | None:
+def _time_column(table: AnalyserTable) -> int | None:
     return next((index for index, key in enumerate(table.keys) if _TIME.match(key)), None)
 
 
-def _pin_columns(table: Table) -> list[int]:
+def _pin_columns(table: AnalyserTable) -> list[int]:
     """The columns that hold levels. None if too few do."""
     time, columns = _time_column(table), range(len(table.header))
     pins = [
@@ -33,7 +33,7 @@ def _pin_columns(table: Table) -> list[int]:
     return pins if enough else []
 
 
-def _streams(file: CaptureFile, hints: Hints) -> Iterator[Stream]:
+def _streams(file: CaptureFile, hints: Hints) -> Iterator[ByteStream]:
     if table := find_table(file, _pin_columns):
         columns = _pin_columns(table)
         names = [table.header[index] for index in columns]
@@ -43,7 +43,7 @@ def _streams(file: CaptureFile, hints: Hints) -> Iterator[Stream]:
         yield from pin_streams(Pins(numbered(names), partial(_traces, table, columns)), hints, file.name)
 
 
-def _traces(table: Table, columns: list[int], wanted: Sequence[int]) -> Iterator[list[Trace]]:
+def _traces(table: AnalyserTable, columns: list[int], wanted: Sequence[int]) -> Iterator[list[PinTrace]]:
     builders, time, clock = [TraceBuilder() for _ in wanted], _time_column(table), _Clock()
     for rows in table.batches():
         times = clock.times(rows, time)

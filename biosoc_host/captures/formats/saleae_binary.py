@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from biosoc_host.captures.interface import PIN_FLAGS, Format, Hints, NoPacketsError, Stream
+from biosoc_host.captures.interface import PIN_FLAGS, ByteStream, Format, Hints, NoPacketsError
 from biosoc_host.captures.pins.sampling import pin_streams
-from biosoc_host.captures.pins.traces import UNDEFINED, Pins, Times, Trace, TraceBuilder, numbered
+from biosoc_host.captures.pins.traces import UNDEFINED, Pins, PinTrace, Times, TraceBuilder, numbered
 from biosoc_host.captures.source import CaptureFile
 from biosoc_host.errors import InputError
 
@@ -28,7 +28,7 @@ _PIECE_CHANGES = 1 << 16
 _Levels = tuple[Times, NDArray[np.uint8]]
 
 
-def _streams(file: CaptureFile, hints: Hints) -> Iterator[Stream]:
+def _streams(file: CaptureFile, hints: Hints) -> Iterator[ByteStream]:
     if _is_analogue(file.head):
         raise InputError(f"{file.name} is an analogue channel from Saleae Logic: name a digital one")
     paths = _channel_files(file.path) if file.path else []
@@ -92,7 +92,7 @@ def _levels(path: Path) -> Iterator[_Levels]:
             ended = end
 
 
-def _traces(paths: Sequence[Path]) -> Iterator[list[Trace]]:
+def _traces(paths: Sequence[Path]) -> Iterator[list[PinTrace]]:
     nothing: _Levels = np.empty(0), np.empty(0, np.uint8)
     readers = dict(enumerate(map(_levels, paths)))
     held, builders = [nothing] * len(paths), [TraceBuilder() for _ in paths]

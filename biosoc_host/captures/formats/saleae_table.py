@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterable, Iterator
 from functools import partial
 
-from biosoc_host.captures.formats.tables import Rows, Table, find_table
+from biosoc_host.captures.formats.tables import AnalyserTable, Rows, find_table
 from biosoc_host.captures.formats.words import Words, likeliest_first, word_bytes
-from biosoc_host.captures.interface import Format, Hints, Stream, find_signal
+from biosoc_host.captures.interface import ByteStream, Format, Hints, find_signal
 from biosoc_host.captures.source import CaptureFile
 from biosoc_host.errors import InputError
 
@@ -19,14 +19,14 @@ _NUMBER = re.compile(r"(?:.*\()?(0x[0-9a-f]{1,16}|0b[ 01]{1,96})\)?", re.IGNOREC
 _CHARACTER = re.compile(r"'.*'|\\.+")
 
 
-def _is_decoded(table: Table) -> bool:
+def _is_decoded(table: AnalyserTable) -> bool:
     keys = set(table.keys)
     if keys & {"packet id", "start time", _JOINED}:
         return bool(keys.intersection(_LINES)) or _JOINED in keys
     return table.keys[0].startswith("time") and table.keys[1] == "value"
 
 
-def _streams(file: CaptureFile, hints: Hints) -> Iterator[Stream]:
+def _streams(file: CaptureFile, hints: Hints) -> Iterator[ByteStream]:
     if not (table := find_table(file, _is_decoded)):
         return
     first = list(itertools.islice(table.batches(), 1))
@@ -54,13 +54,13 @@ def _streams(file: CaptureFile, hints: Hints) -> Iterator[Stream]:
 
     yield from likeliest_first(
         [
-            (b"".join(read(name, first)), Stream(read(name, table.batches()), name, signal=name))
+            (b"".join(read(name, first)), ByteStream(read(name, table.batches()), name, signal=name))
             for name in names
         ]
     )
 
 
-def _cells(table: Table, line: str, analyser: tuple[int, str] | None, rows: Rows) -> Rows:
+def _cells(table: AnalyserTable, line: str, analyser: tuple[int, str] | None, rows: Rows) -> Rows:
     """One line's words as a table of one column. Other rows, such as "enable", have no word."""
     if analyser:
         rows = rows.where([name == analyser[1] for name in rows.column(analyser[0])])

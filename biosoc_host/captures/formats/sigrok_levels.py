@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from biosoc_host.captures.interface import PIN_FLAGS, Format, Hints, Stream
+from biosoc_host.captures.interface import PIN_FLAGS, ByteStream, Format, Hints
 from biosoc_host.captures.pins.sampling import pin_streams
-from biosoc_host.captures.pins.traces import Pins, Trace, TraceBuilder, numbered
+from biosoc_host.captures.pins.traces import Pins, PinTrace, TraceBuilder, numbered
 from biosoc_host.captures.source import CaptureFile
 from biosoc_host.errors import InputError
 
@@ -19,7 +19,7 @@ _LINE = re.compile(r"^([^:\n]{1,80}):([0-9a-f][0-9a-f ]*)$", re.MULTILINE)
 _NIBBLES = str.maketrans({f"{value:x}": f"{value:04b}" for value in range(16)} | {" ": ""})
 
 
-def _streams(file: CaptureFile, hints: Hints) -> Iterator[Stream]:
+def _streams(file: CaptureFile, hints: Hints) -> Iterator[ByteStream]:
     lines = _LINE.findall(file.opening)
     names = list(dict.fromkeys(name for name, _ in lines))
     is_hex = all(len(group) <= 2 for _, digits in lines for group in digits.split())
@@ -28,7 +28,7 @@ def _streams(file: CaptureFile, hints: Hints) -> Iterator[Stream]:
 
 def _traces(
     file: CaptureFile, names: list[str], is_hex: bool, wanted: Sequence[int]
-) -> Iterator[list[Trace]]:
+) -> Iterator[list[PinTrace]]:
     builders, done = [TraceBuilder() for _ in wanted], 0
     held = {names[pin]: bytearray() for pin in wanted}
     for text in file.texts():

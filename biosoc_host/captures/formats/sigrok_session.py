@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
 
-from biosoc_host.captures.interface import PIN_FLAGS, Format, Hints, Stream
+from biosoc_host.captures.interface import PIN_FLAGS, ByteStream, Format, Hints
 from biosoc_host.captures.pins.sampling import pin_streams
 from biosoc_host.captures.pins.traces import Pins, numbered, sampled_traces
 from biosoc_host.captures.source import CaptureFile
@@ -33,7 +33,7 @@ _DAMAGE = (
 )
 
 
-def _streams(file: CaptureFile, hints: Hints) -> Iterator[Stream]:
+def _streams(file: CaptureFile, hints: Hints) -> Iterator[ByteStream]:
     with file.seekable() as stream:
         with _reading(file.name):
             archive = zipfile.ZipFile(stream)

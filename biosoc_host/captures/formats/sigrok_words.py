@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from biosoc_host.captures.formats.words import Words, likeliest_first, word_bytes
-from biosoc_host.captures.interface import Format, Hints, Stream
+from biosoc_host.captures.interface import ByteStream, Format, Hints
 from biosoc_host.captures.source import CaptureFile
 
 MAX_DECODERS = 8
@@ -19,14 +19,14 @@ _TURNS = {"": (0, 1), ", first of each two lines": (0, 2), ", second of each two
 """MISO and MOSI take turns, and nothing marks them. A line with a whole transfer repeats the words before it."""
 
 
-def _streams(file: CaptureFile, _: Hints) -> Iterator[Stream]:
+def _streams(file: CaptureFile, _: Hints) -> Iterator[ByteStream]:
     first = list(itertools.islice(file.texts(), 1))
     decoders = list(dict.fromkeys(decoder for decoder, _ in _LINE.findall(first[0])))[:MAX_DECODERS]
     return likeliest_first(
         [
             (
                 b"".join(word_bytes(_words(first, decoder, transfers, *turn), file.name)),
-                Stream(
+                ByteStream(
                     word_bytes(_words(file.texts(), decoder, transfers, *turn), file.name), decoder + which
                 ),
             )

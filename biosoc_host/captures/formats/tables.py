@@ -55,7 +55,7 @@ class Rows(NamedTuple):
         )
 
 
-class Table(NamedTuple):
+class AnalyserTable(NamedTuple):
     """A table whose `header` is in line `line`. `first_rows` are the first few below it, stripped."""
 
     file: CaptureFile
@@ -108,7 +108,7 @@ class Table(NamedTuple):
             )
 
 
-def find_table(file: CaptureFile, is_wanted: Callable[[Table], object]) -> Table | None:
+def find_table(file: CaptureFile, is_wanted: Callable[[AnalyserTable], object]) -> AnalyserTable | None:
     """The first table at the beginning of the file that `is_wanted`, whatever its delimiter."""
     lines = file.opening.split("\n", 8 * (MAX_TITLE_LINES + _FIRST_ROWS))[:-1]
     filled = [(number, line) for number, line in enumerate(lines, 1) if _has_cells(line)]
@@ -118,7 +118,7 @@ def find_table(file: CaptureFile, is_wanted: Callable[[Table], object]) -> Table
             header, *first_rows = [[cell.strip() for cell in row] for row in rows] or [[]]
             while header and not header[-1]:
                 header.pop()
-            table = Table(
+            table = AnalyserTable(
                 file, delimiter, number, header, [row for row in first_rows if len(row) >= len(header)]
             )
             if 2 <= len(header) <= MAX_COLUMNS and is_wanted(table):

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from biosoc_host.captures.interface import PIN_FLAGS, Format, Hints, Stream
+from biosoc_host.captures.interface import PIN_FLAGS, ByteStream, Format, Hints
 from biosoc_host.captures.pins.sampling import pin_streams
-from biosoc_host.captures.pins.traces import UNDEFINED, Pins, Times, Trace, TraceBuilder
+from biosoc_host.captures.pins.traces import UNDEFINED, Pins, PinTrace, Times, TraceBuilder
 from biosoc_host.captures.source import CaptureFile
 from biosoc_host.errors import InputError
 from firmware_protocol.quantities import format_size
@@ -48,7 +48,7 @@ class _Changes(NamedTuple):
     """Where the highest and the lowest digit of each value stand."""
 
 
-def _streams(file: CaptureFile, hints: Hints) -> Iterator[Stream]:
+def _streams(file: CaptureFile, hints: Hints) -> Iterator[ByteStream]:
     names, places = _declared(_split(file)[0], file.name)
     pins = Pins(names, lambda wanted: _traces(file, [places[pin] for pin in wanted]))
     return pin_streams(pins, hints, file.name)
@@ -112,7 +112,7 @@ def _bit_names(name: str, width: int) -> list[str]:
     return [f"{stem}[{right + bit if left >= right else right - bit}]" for bit in range(width)]
 
 
-def _traces(file: CaptureFile, places: Sequence[tuple[int, int]]) -> Iterator[list[Trace]]:
+def _traces(file: CaptureFile, places: Sequence[tuple[int, int]]) -> Iterator[list[PinTrace]]:
     builders = [TraceBuilder() for _ in places]
     codes = np.unique(np.array([code for code, _ in places] + [2**64 - 1], np.uint64))
     slots = np.searchsorted(codes, np.array([code for code, _ in places], np.uint64)).tolist()

@@ -5,7 +5,7 @@ import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from biosoc_host.captures.interface import Stream, also_has_packets
+from biosoc_host.captures.interface import ByteStream, also_has_packets
 from biosoc_host.captures.repair import choose_repair
 from biosoc_host.errors import InputError
 
@@ -74,7 +74,7 @@ def _width(words: list[int]) -> int:
     return bits if bits <= 2 else -(-bits // 4) * 4
 
 
-def likeliest_first(candidates: Sequence[tuple[bytes, Stream]]) -> Iterator[Stream]:
+def likeliest_first(candidates: Sequence[tuple[bytes, ByteStream]]) -> Iterator[ByteStream]:
     """The few streams whose first bytes, given with each, have the most packets."""
     if len(candidates) < 2:
         yield from (stream for _, stream in candidates)

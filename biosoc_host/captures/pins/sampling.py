@@ -8,9 +8,9 @@ import numpy as np
 
 from biosoc_host.captures.headers import LSB_FIRST, packets_at
 from biosoc_host.captures.interface import (
+    ByteStream,
     Hints,
     NoPacketsError,
-    Stream,
     also_has_packets,
     find_signal,
     listed,
@@ -24,7 +24,7 @@ from biosoc_host.captures.pins.search import (
     keeps_time,
     runs,
 )
-from biosoc_host.captures.pins.traces import Pins, Trace, joined
+from biosoc_host.captures.pins.traces import Pins, PinTrace, joined
 from firmware_protocol.dataport import PACKET_BITS
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,7 @@ MAX_WINDOWS = 32
 _EDGES = {True: "rising", False: "falling"}
 
 
-def pin_streams(pins: Pins, hints: Hints, source: str, windows: int = MAX_WINDOWS) -> Iterator[Stream]:
+def pin_streams(pins: Pins, hints: Hints, source: str, windows: int = MAX_WINDOWS) -> Iterator[ByteStream]:
     """`Format.streams` for the `pins` of the capture `source`. The search ends after so many `windows`."""
     names = {pin: name for name, pin in reversed(list(pins.names.items()))}
     every = sorted(names)[:MAX_PINS]
@@ -64,14 +64,14 @@ def pin_streams(pins: Pins, hints: Hints, source: str, windows: int = MAX_WINDOW
         pieces = _framed(pins.read([*used, sync.pin]), wiring, sync)
     else:
         pieces = _unframed(pins.read(used), wiring)
-    yield Stream(pieces, _choice(wiring, names), tuple(_warnings(wiring, names, hints)))
+    yield ByteStream(pieces, _choice(wiring, names), tuple(_warnings(wiring, names, hints)))
 
 
-def _windows(stretches: Iterable[list[Trace]]) -> Iterator[list[Trace]]:
+def _windows(stretches: Iterable[list[PinTrace]]) -> Iterator[list[PinTrace]]:
     """Each pin's trace, in windows that grow to `WINDOW_CHANGES`."""
     held, changes, size = [], 0, WINDOW_CHANGES // 4
     for traces in stretches:
-        held.append([Trace(*trace[:2]) for trace in traces])
+        held.append([PinTrace(*trace[:2]) for trace in traces])
         changes += sum(len(trace.toggles) + 16 for trace in traces)
         if changes >= size:
             window, held, changes, size = list(map(joined, zip(*held, strict=True))), [], 0, WINDOW_CHANGES
@@ -108,7 +108,7 @@ def _warnings(wiring: Wiring, names: dict[int, str], hints: Hints) -> Iterator[s
         )
 
 
-def _unframed(stretches: Iterable[list[Trace]], wiring: Wiring) -> Iterator[bytes]:
+def _unframed(stretches: Iterable[list[PinTrace]], wiring: Wiring) -> Iterator[bytes]:
     """All bits. Their packets are then found as in any other slipped or padded stream."""
     rest = np.empty(0, np.uint8)
     for clock, data in stretches:
@@ -121,7 +121,7 @@ def _unframed(stretches: Iterable[list[Trace]], wiring: Wiring) -> Iterator[byte
     yield np.packbits(rest).tobytes()
 
 
-def _framed(stretches: Iterable[Sequence[Trace]], wiring: Wiring, sync: Framesync) -> Iterator[bytes]:
+def _framed(stretches: Iterable[Sequence[PinTrace]], wiring: Wiring, sync: Framesync) -> Iterator[bytes]:
     """The packet after each framesync. One with a false or missed clock edge is passed on as damaged."""
     bits, times, undefined, starts = np.empty(0, np.uint8), np.empty(0), np.empty(0), np.empty(0, np.int64)
     irregular = unannounced = 0

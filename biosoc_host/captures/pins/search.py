@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from biosoc_host.captures.headers import AS_SENT, LSB_FIRST, ORDERS, BitOrder, find_headers
-from biosoc_host.captures.pins.traces import Times, Trace
+from biosoc_host.captures.pins.traces import PinTrace, Times
 from firmware_protocol.dataport import PACKET_BITS
 from firmware_protocol.wire import DataportFormat
 
@@ -58,7 +58,7 @@ class Candidates(NamedTuple):
     """True stands for rising."""
 
 
-class _Trial(NamedTuple):
+class _WiringScore(NamedTuple):
     evidence: int
     clock: int
     rising: bool
@@ -69,18 +69,18 @@ class _Trial(NamedTuple):
     contents: frozenset[bytes]
 
 
-def runs(edges: Times, data: Trace) -> tuple[NDArray[np.uint8], NDArray[np.int64]]:
+def runs(edges: Times, data: PinTrace) -> tuple[NDArray[np.uint8], NDArray[np.int64]]:
     """The levels and lengths of the runs of bits that `data` has just before each of the clock's `edges`."""
     lengths = np.diff(np.searchsorted(edges, data.toggles, "right"), prepend=0, append=len(edges))
     return ((np.arange(len(lengths)) + data.level) & 1).astype(np.uint8), lengths
 
 
 def find_wiring(
-    traces: Mapping[int, Trace], candidates: Candidates, expected: DataportFormat
+    traces: Mapping[int, PinTrace], candidates: Candidates, expected: DataportFormat
 ) -> Wiring | None:
     """The best reading of these traces. None if no pair of pins has packets."""
     first = LSB_FIRST if expected.lsb_first else AS_SENT
-    trials: list[_Trial] = []
+    trials: list[_WiringScore] = []
     for order in dict.fromkeys((first, *ORDERS)):
         trials += _trials(traces, candidates, order)
         if any(trial.evidence >= _AMPLE_EVIDENCE for trial in trials):
@@ -110,7 +110,7 @@ def find_wiring(
     )
 
 
-def _distinct(traces: Mapping[int, Trace], pins: Iterable[int]) -> list[int]:
+def _distinct(traces: Mapping[int, PinTrace], pins: Iterable[int]) -> list[int]:
     """The pins that are busy enough to matter, without those that repeat an earlier one."""
     found: dict[tuple[int, int], int] = {}
     for pin in pins:
@@ -119,7 +119,9 @@ def _distinct(traces: Mapping[int, Trace], pins: Iterable[int]) -> list[int]:
     return list(found.values())
 
 
-def _trials(traces: Mapping[int, Trace], candidates: Candidates, order: BitOrder) -> Iterator[_Trial]:
+def _trials(
+    traces: Mapping[int, PinTrace], candidates: Candidates, order: BitOrder
+) -> Iterator[_WiringScore]:
     clocks = sorted(_distinct(traces, candidates.clocks), key=lambda pin: -len(traces[pin].toggles))
     data_pins = _distinct(traces, candidates.data)[:MAX_DATA_PINS]
     for data in data_pins:
@@ -141,10 +143,12 @@ def _trials(traces: Mapping[int, Trace], candidates: Candidates, order: BitOrder
                     )
                     # A header ends the run that it begins in, so count back from that run's end.
                     left_out = np.cumsum(lengths - short)[np.searchsorted(np.cumsum(short), starts, "right")]
-                    yield _Trial(headers.evidence, clock, rising, data, order, starts + left_out, contents)
+                    yield _WiringScore(
+                        headers.evidence, clock, rising, data, order, starts + left_out, contents
+                    )
 
 
-def _margin(edges: Times, data: Trace) -> float:
+def _margin(edges: Times, data: PinTrace) -> float:
     """How close the data's changes come to the clock's edges, but for a few."""
     toggles = data.toggles[:4096]
     after = np.searchsorted(edges, toggles).clip(1, len(edges) - 1)
@@ -152,7 +156,7 @@ def _margin(edges: Times, data: Trace) -> float:
 
 
 def _find_framesync(
-    edges: Times, starts: NDArray[np.int64], traces: Mapping[int, Trace], expected: int
+    edges: Times, starts: NDArray[np.int64], traces: Mapping[int, PinTrace], expected: int
 ) -> Framesync | None:
     found = {}
     for pin, trace in traces.items():

@@ -12,7 +12,7 @@ UNDEFINED = 2
 """The level of a pin that is neither 0 nor 1."""
 
 
-class Trace(NamedTuple):
+class PinTrace(NamedTuple):
     """One pin in one stretch of time."""
 
     level: int
@@ -31,7 +31,7 @@ class Pins(NamedTuple):
 
     names: Mapping[str, int]
     """Each name's pin, numbered from 0. A pin can have several names, and is called by the first."""
-    read: Callable[[Sequence[int]], Iterator[list[Trace]]]
+    read: Callable[[Sequence[int]], Iterator[list[PinTrace]]]
     """The traces of these pins, stretch by stretch. Changes at the same time are in the same stretch."""
 
 
@@ -41,13 +41,13 @@ class TraceBuilder:
     def __init__(self) -> None:
         self._level: int | None = None
 
-    def add(self, times: Times, levels: NDArray[np.uint8]) -> Trace:
+    def add(self, times: Times, levels: NDArray[np.uint8]) -> PinTrace:
         """The trace of the next stretch, in which the pin is 0, 1 or `UNDEFINED` from each of `times` on."""
         high = levels == 1
         before = int(high[:1].any()) if self._level is None else self._level
         if len(high):
             self._level = int(high[-1])
-        return Trace(before, times[np.diff(high, prepend=bool(before))], times[levels == UNDEFINED])
+        return PinTrace(before, times[np.diff(high, prepend=bool(before))], times[levels == UNDEFINED])
 
 
 def numbered(names: Sequence[str]) -> dict[str, int]:
@@ -58,7 +58,7 @@ def numbered(names: Sequence[str]) -> dict[str, int]:
     return found
 
 
-def sampled_traces(pieces: Iterator[bytes], unit: int, bits: Sequence[int]) -> Iterator[list[Trace]]:
+def sampled_traces(pieces: Iterator[bytes], unit: int, bits: Sequence[int]) -> Iterator[list[PinTrace]]:
     """The traces of these `bits` of evenly spaced samples. A sample has `unit` bytes, the lowest bits first."""
     builders, rest, done = [TraceBuilder() for _ in bits], b"", 0
     for piece in pieces:
@@ -78,7 +78,7 @@ def sampled_traces(pieces: Iterator[bytes], unit: int, bits: Sequence[int]) -> I
         done += count
 
 
-def joined(traces: Sequence[Trace]) -> Trace:
+def joined(traces: Sequence[PinTrace]) -> PinTrace:
     """Consecutive traces of one pin as one, without the times at which it was undefined."""
     level = next((trace.level for trace in traces if len(trace.toggles)), traces[-1].level)
-    return Trace(level, np.concatenate([trace.toggles for trace in traces]))
+    return PinTrace(level, np.concatenate([trace.toggles for trace in traces]))

@@ -13,7 +13,7 @@ from biosoc_host.emulator.analog.circuit import Flags
 from biosoc_host.emulator.analog.noise import Noise, generator
 
 
-class Output(NamedTuple):
+class FrontEndOutput(NamedTuple):
     """What a front end makes of a signal."""
 
     volts: Floats
@@ -48,7 +48,7 @@ class FrontEnd:
         """Rows a second."""
         return self.rate / self.points_per_row
 
-    def run(self, differential: Floats, common: Floats | float = 0.0) -> Output:
+    def run(self, differential: Floats, common: Floats | float = 0.0) -> FrontEndOutput:
         """Volts, (points, channels), through the front end. Its filters start settled on the first point."""
         design, random = self.design, generator(self.seed)
         signal = differential + common * 10 ** (-design.cmrr / 20)
@@ -69,7 +69,7 @@ class FrontEnd:
         if design.sar:
             clipped |= np.abs(signal) >= design.sar.span / 2
             signal = design.sar.convert(signal, random)
-        return Output(signal, clipped)
+        return FrontEndOutput(signal, clipped)
 
     def _amplify(self, signal: Floats, resting: Floats) -> tuple[Floats, Flags]:
         design = self.design

@@ -7,9 +7,9 @@ from typing import Any
 from biosoc_host.emulator.analog.amplifiers import Amplifiers, Charges
 from biosoc_host.emulator.analog.circuit import Circuit, Die
 from biosoc_host.emulator.analog.converters import BitConverter, Converter, RateConverter
-from biosoc_host.emulator.analog.inputs import Electrodes, Stimulus
+from biosoc_host.emulator.analog.inputs import ElectrodeInput, GeneratorInput
 from biosoc_host.emulator.analog.noise import generator
-from biosoc_host.emulator.analog.stream import Codes, Samples, Stream, Wiring
+from biosoc_host.emulator.analog.stream import AnalogStream, AnalogWiring, Codes, Samples
 from biosoc_host.emulator.options import Options
 from firmware_protocol.dataport import CHANNELS
 from firmware_protocol.profile import Profile
@@ -26,11 +26,11 @@ class AnalogChips:
         self._dies = {address: Die.make(profile, options, address) for address in addresses}
         self._registers = dict.fromkeys(addresses, profile.reset_registers())
         self._circuits: dict[int, Circuit] = {}
-        self._electrodes = Electrodes(options, addresses)
-        self._inputs: Electrodes | Stimulus = self._electrodes
-        self._wired: Wiring | None = None
+        self._electrodes = ElectrodeInput(options, addresses)
+        self._inputs: ElectrodeInput | GeneratorInput = self._electrodes
+        self._wired: AnalogWiring | None = None
         self._charges: Charges | None = None
-        self._stream: Stream | None = None
+        self._stream: AnalogStream | None = None
         self._rate = Fraction(0)
         self._streams = 0
 
@@ -53,7 +53,7 @@ class AnalogChips:
 
     def stimulate(self, stimulus: Mapping[str, Any]) -> None:
         """Put a signal generator in place of the electrodes, from the next row on. {} puts them back."""
-        inputs = Stimulus(stimulus, CHANNELS * len(self._addresses)) if stimulus else self._electrodes
+        inputs = GeneratorInput(stimulus, CHANNELS * len(self._addresses)) if stimulus else self._electrodes
         self._unwire()
         self._inputs = inputs
 
@@ -66,7 +66,7 @@ class AnalogChips:
         self._electrodes.start(wiring.circuit.input_range)
         self._rate = self._main_clock / period
         self._streams += 1
-        self._stream = Stream(
+        self._stream = AnalogStream(
             wiring,
             charges,
             self._converter(wiring.circuit),
@@ -97,7 +97,7 @@ class AnalogChips:
             amplifiers = self._wiring().amplifiers
             self._charges = amplifiers.wait(amplifiers.drive(self._inputs.resting), self._charges, seconds)
 
-    def _running(self) -> Stream:
+    def _running(self) -> AnalogStream:
         if self._stream is None:
             raise RuntimeError("no stream has been started")
         self._stream.wiring = self._wiring()
@@ -108,14 +108,16 @@ class AnalogChips:
             self._stream.halt()
         self._wired = None
 
-    def _wiring(self) -> Wiring:
+    def _wiring(self) -> AnalogWiring:
         if self._wired is None:
             for address in self._registers.keys() - self._circuits.keys():
                 self._circuits[address] = Circuit.make(
                     self._profile, self._options, self._dies[address], self._registers[address]
                 )
             circuit = Circuit.join([self._circuits[address] for address in self._addresses])
-            self._wired = Wiring(circuit, Amplifiers(self._profile, self._options, circuit), self._inputs)
+            self._wired = AnalogWiring(
+                circuit, Amplifiers(self._profile, self._options, circuit), self._inputs
+            )
         return self._wired
 
     def _converter(self, circuit: Circuit) -> Converter:

@@ -64,7 +64,7 @@ class Offsets:
         return wander + self._options.offset_drift * seconds
 
 
-class Electrodes:
+class ElectrodeInput:
     """The signal that the address names."""
 
     def __init__(self, options: Options, addresses: Sequence[int]) -> None:
@@ -114,7 +114,7 @@ class Electrodes:
         return self._trigger_rows(rate, first_row, rows) if self._trigger_rows else []
 
 
-class Stimulus:
+class GeneratorInput:
     """A signal generator in place of the electrodes."""
 
     def __init__(self, description: Mapping[str, Any], channels: int) -> None:

@@ -12,7 +12,7 @@ from biosoc_host.emulator.analog.amplifiers import Amplifiers, Charges
 from biosoc_host.emulator.analog.blocks import Floats
 from biosoc_host.emulator.analog.circuit import Circuit
 from biosoc_host.emulator.analog.converters import DELAY_ROWS, Converter
-from biosoc_host.emulator.analog.inputs import Electrodes, Stimulus
+from biosoc_host.emulator.analog.inputs import ElectrodeInput, GeneratorInput
 from biosoc_host.emulator.analog.noise import Noise
 from firmware_protocol.dataport import FULL_SCALE
 
@@ -26,15 +26,15 @@ INSTANT = 1e15
 """Rows a second at which no capacitor and no integrator has time to move."""
 
 
-class Wiring(NamedTuple):
+class AnalogWiring(NamedTuple):
     """All that can change during a stream."""
 
     circuit: Circuit
     amplifiers: Amplifiers
-    inputs: Electrodes | Stimulus
+    inputs: ElectrodeInput | GeneratorInput
 
 
-class _State(NamedTuple):
+class _CircuitState(NamedTuple):
     charges: Charges
     converter: Any
 
@@ -42,19 +42,19 @@ class _State(NamedTuple):
 class _Stretch(NamedTuple):
     row: int
     drive: Floats
-    before: _State
+    before: _CircuitState
     samples: Samples
     codes: Codes
 
 
-class Stream:
+class AnalogStream:
     """Works ahead in stretches whose bounds depend on when the wiring changed, and never on how many rows
     were asked for at once. So neither do the samples, to the last bit, and asking for one row is cheap.
     """
 
     def __init__(
         self,
-        wiring: Wiring,
+        wiring: AnalogWiring,
         charges: Charges,
         converter: Converter,
         rate: Fraction,
@@ -72,7 +72,7 @@ class Stream:
         self._quantiser = random.standard_normal((2, self._channels))
         fitting = STRETCH_VALUES // (converter.points * self._channels)
         self._rows = max(min(fitting, math.ceil(STRETCH_SECONDS * rate)), 4)
-        self._state = _State(charges, None)
+        self._state = _CircuitState(charges, None)
         self._stretch: _Stretch | None = None
 
     def take(self, rows: int) -> tuple[Samples, Codes]:
@@ -95,7 +95,7 @@ class Stream:
         if (unworked := rows - self._ahead) > 0:
             amplifiers, resting = self.wiring.amplifiers, self.wiring.inputs.resting
             charges = amplifiers.wait(amplifiers.drive(resting), self._state.charges, unworked / self._rate)
-            self._state, self._stretch = _State(charges, None), None
+            self._state, self._stretch = _CircuitState(charges, None), None
         self.row += rows
 
     def halt(self) -> Charges:
@@ -122,11 +122,11 @@ class Stream:
         self._stretch = _Stretch(self.row, drive, before, samples, codes.astype(np.uint16))
         return self._stretch
 
-    def _filled(self, charges: Charges) -> _State:
+    def _filled(self, charges: Charges) -> _CircuitState:
         """The chip converts all the time, so its filters hold the rows before this one, sent or not."""
         first = self.row - self._converter.memory
         drive = self._drive(first, self._converter.memory)
-        return self._run(first, drive, _State(charges, self._converter.empty()), INSTANT)[2]
+        return self._run(first, drive, _CircuitState(charges, self._converter.empty()), INSTANT)[2]
 
     def _first_point(self, row: int) -> int:
         return (row - 1) * self._converter.points + 1 - self._extra_delay
@@ -141,7 +141,9 @@ class Stream:
             volts += circuit.flicker * self._noise.flicker(points)
         return amplifiers.drive(volts, inputs.common(*span))
 
-    def _run(self, row: int, drive: Floats, state: _State, rate: float) -> tuple[Floats, Floats, _State]:
+    def _run(
+        self, row: int, drive: Floats, state: _CircuitState, rate: float
+    ) -> tuple[Floats, Floats, _CircuitState]:
         """Each row's level in full scales and its DAC codes, and the state after the last."""
         circuit, points = self.wiring.circuit, self._converter.points
         signal, codes, charges = self.wiring.amplifiers.run(drive, state.charges, rate, points)
@@ -149,7 +151,7 @@ class Stream:
             cycles = (self._first_point(row) + np.arange(len(signal))) / (model.GENERATOR_ROWS * points)
             signal[:, circuit.generating] = model.GENERATOR_LEVEL * np.sin(2 * np.pi * cycles)[:, None]
         levels, converter = self._converter.convert(circuit, signal, state.converter)
-        return levels, codes, _State(charges, converter)
+        return levels, codes, _CircuitState(charges, converter)
 
     def _converter_noise(self, rows: int) -> Floats:
         """Thermal noise, and the modulator's, which after a sinc³ is the second difference of white noise."""

@@ -6,7 +6,7 @@ from amaranth.lib.wiring import In, Out
 
 from firmware_protocol import messages
 from firmware_protocol.dataport import MAX_CHIPS
-from firmware_protocol.messages import Kind, Select, Source, StreamSettings
+from firmware_protocol.messages import Kind, PacketSource, Select, StreamSettings
 from tools.gateware.design import timebase
 from tools.gateware.design.configport import Shifter, built_in_outcome, built_in_shift
 from tools.gateware.design.fifo import RecordFifo
@@ -147,10 +147,10 @@ class Executor(wiring.Component):
         starting = header.kind.matches(Kind.START, Kind.STREAM)
         settings = STREAM_SETTINGS(self._arguments[: STREAM_SETTINGS.size])
         start = START(self._arguments[STREAM_SETTINGS.size :])
-        ramp = (start.source == Source.RAMP) & (start.ramp_chips >= 1) & (start.ramp_chips <= MAX_CHIPS)
+        ramp = (start.source == PacketSource.RAMP) & (start.ramp_chips >= 1) & (start.ramp_chips <= MAX_CHIPS)
         valid = Cat(
             *(value != 0 for value in (start.stream, start.period, settings.flush_ms, settings.divider)),
-            ramp | (start.source == Source.CHIPS),
+            ramp | (start.source == PacketSource.CHIPS),
             settings.falling_edge | settings.lsb_first <= 1,
             settings.delay <= messages.MAX_FRAMESYNC_DELAY,
         ).all()
