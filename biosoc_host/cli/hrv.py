@@ -12,6 +12,7 @@ from biosoc_host.cli.tables import print_table
 from biosoc_host.dsp import hrv
 from biosoc_host.dsp.hrv_report import HrvReport, table_headings
 from biosoc_host.errors import InputError
+from biosoc_host.export.output import PLOT_SUFFIXES, check_suffix
 from biosoc_host.export.selection import ExportSelection
 from biosoc_host.extras import require
 from biosoc_host.reading.heart import hrv_report, lead_view
@@ -24,7 +25,7 @@ _REASONS = {
     "offset_step": "across an offset step",
     "gain_change": "across a change of gain",
     "out_of_range": f"outside {hrv.SHORTEST:g} to {hrv.LONGEST:g} s",
-    "irregular": f"irregular: over {100 * hrv.IRREGULAR:g} % from their neighbours, or after a premature beat",
+    "irregular": f"irregular: over {100 * hrv.IRREGULAR:g} % from their neighbours, or beside a premature beat",
 }
 
 
@@ -63,6 +64,7 @@ def command(
     Intervals across a gap, clipped samples or an offset step are left out and counted, as are irregular ones.
     """
     if plot:
+        check_suffix(plot, PLOT_SUFFIXES)
         require("matplotlib", "plot")
     with opened(file) as recording:
         labels = RecordingView(recording, montage=montage or "default").labels

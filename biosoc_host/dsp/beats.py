@@ -37,7 +37,7 @@ _CONTEXT = 11
 _SURE, _WEAK = 1 / 3, 1 / 6  # of the typical beat's strength
 # Times the background. The peaks of pure noise reach about 2.5, and seldom 3.
 _CLEAR, _VISIBLE, _FAINT = 4, 3, 1.25
-_ALIKE = 0.6  # the correlation of one beat with the next
+_ALIKE, _SAME = 0.6, 0.8  # correlations between beats
 _STEADY = 0.1  # of the usual interval
 _NEIGHBOURS = 10  # intervals on each side
 _FEWEST_FOR_RHYTHM = 8
@@ -71,7 +71,7 @@ def read_beats(
     load_detector()
     length, margin = round(_PIECE * rate), round(_MARGIN * rate)
     beats: list[Signal] = [np.empty(0)]
-    latest, upward = -math.inf, 0.0
+    latest, template = -math.inf, None
     starts = range(wanted.start - wanted.start % length, wanted.stop, length)
     for done, start in enumerate(starts, 1):
         first = max(start - margin, 0)
@@ -80,10 +80,10 @@ def read_beats(
             if end - begin < MIN_RUN * rate or not np.ptp(volts[begin:end]):
                 continue
             lead = _Lead(volts[begin:end], rate)
-            complexes = lead.complexes()
-            # All beats so far decide between R and S, or a lead in which they are equal would keep changing.
-            upward += lead.upward(complexes)
-            times = (first + begin) / rate + lead.peak_times(complexes, 1 if upward >= 0 else -1)
+            if not len(complexes := lead.complexes()):
+                continue
+            template = lead.template(complexes, template)
+            times = (first + begin) / rate + lead.peak_times(complexes, template)
             # Two pieces may place a beat on either side of their border. It must come once.
             earliest = max(start / rate - _QRS, latest + _REFRACTORY)
             beats.append(times[(times >= earliest) & (times < (start + length) / rate)])
@@ -122,18 +122,25 @@ class _Lead:
         rows = rows[self.strength[rows] > _WEAK * self.typical[rows]]
         return self._without_noise(self._without_extras(self._without_p_and_t_waves(rows)))
 
-    def upward(self, complexes: Rows) -> float:
-        """By how many the complexes that point up outnumber those that point down."""
-        waves = self._around(self.shape, complexes)
-        return float(np.sign(waves.max(axis=1) + waves.min(axis=1)).sum())
+    def template(self, complexes: Rows, earlier: Signal | None) -> Signal:
+        """The usual complex, centred on its largest peak. An `earlier` one stays while it fits most of them."""
+        if earlier is not None and np.median(self._match(complexes, earlier)[1]) > _SAME:
+            return earlier
+        waves = self._around(self.shape, self._largest(complexes))
+        units = waves / np.linalg.norm(waves, axis=1, keepdims=True)
+        usual: Signal = units[np.median(units @ units.T, axis=1).argmax()]
+        return usual
 
-    def peak_times(self, complexes: Rows, sign: int) -> Signal:
-        """Seconds to each complex's peak of this sign, or to its opposite peak if that is twice as large."""
-        waves = sign * self._around(self.shape, complexes)
-        signs = np.where(-waves.min(axis=1) > 2 * waves.max(axis=1), -1, 1)
-        rows = self._highest(waves * signs[:, None], complexes)
-        # A complex that an end cuts through has no peak to go by.
-        rows = rows[(rows >= self._rows(_QRS / 4)) & (rows < len(self.shape) - self._rows(_QRS / 4))]
+    def peak_times(self, complexes: Rows, template: Signal) -> Signal:
+        """Seconds to each complex's peak: the one that the `template` has, or in another shape the largest.
+
+        Taking the largest in every beat would make the intervals jump wherever two peaks are about equal.
+        """
+        aligned, correlation = self._match(complexes, template)
+        upright = np.sign(template[len(template) // 2]) * self._around(self.shape, aligned, _QRS / 12)
+        rows = np.where(correlation > _SAME, self._highest(upright, aligned), self._largest(complexes))
+        # An end may have cut off the true peak.
+        rows = rows[(rows >= self._rows(_QRS / 2)) & (rows < len(self.shape) - self._rows(_QRS / 2))]
         left, middle, right = (self.shape[rows + step] for step in (-1, 0, 1))
         curvature = 2 * (left - 2 * middle + right)
         vertex = np.divide(left - right, curvature, out=np.zeros(len(rows)), where=curvature != 0)
@@ -185,6 +192,18 @@ class _Lead:
         visible = (typical > _VISIBLE * background) & (typical > _CLEAR * background).any()
         kept: Rows = rows[visible | (repeating & (typical > _FAINT * background))]
         return kept
+
+    def _match(self, complexes: Rows, template: Signal) -> tuple[Rows, Signal]:
+        """Where `template` fits each complex best, and the correlation there."""
+        reach = len(template) // 2
+        wide = self._around(self.shape, complexes, 2 * reach / self.rate)
+        shifted = sliding_window_view(wide, len(template), axis=1)
+        products = shifted @ template
+        best = shifted[np.arange(len(complexes)), products.argmax(axis=1)]
+        return self._highest(products, complexes), products.max(axis=1) / np.linalg.norm(best, axis=1)
+
+    def _largest(self, complexes: Rows) -> Rows:
+        return self._highest(np.abs(self._around(self.shape, complexes)), complexes)
 
     def _strongest(self, rows: Rows) -> Rows:
         from scipy import signal

@@ -18,6 +18,7 @@ MIN_SPECTRUM_SECONDS = 60
 MAX_BRIDGE = 5
 """Seconds of irregular intervals that a spectrum may interpolate across."""
 
+_PAUSE = 1 / 3  # of the usual interval, from one interval to the next
 _NEIGHBOURS = 5  # on each side
 _SPECTRUM_RATE = 100  # Hz
 _MAX_SPECTRUM_SECONDS = 3600
@@ -60,7 +61,7 @@ def out_of_range(intervals: Signal) -> Mask:
 def irregular(intervals: Signal, usable: Mask) -> Mask:
     """Which of the `usable` intervals come from an ectopic, missed or false beat, to judge by their length.
 
-    The interval after a premature beat is among them, even if its own length is usual.
+    A beat is premature if it is early, or half as early and followed by a pause. Both its intervals are flagged.
     """
     flags = np.zeros(len(intervals), bool)
     if usable.any():
@@ -69,8 +70,10 @@ def irregular(intervals: Signal, usable: Mask) -> Mask:
         ratios[usable] = intervals[usable] / np.median(
             sliding_window_view(nearby, 2 * _NEIGHBOURS + 1), axis=1
         )
-        flags = np.abs(ratios - 1) > IRREGULAR
-        flags[1:] |= ratios[:-1] < 1 - IRREGULAR
+        premature = ratios < 1 - IRREGULAR
+        premature[:-1] |= (ratios[:-1] < 1 - IRREGULAR / 2) & (np.diff(ratios) > _PAUSE) & usable[1:]
+        flags = premature | (ratios > 1 + IRREGULAR)
+        flags[1:] |= premature[:-1]
     return flags & usable
 
 

@@ -97,7 +97,7 @@ def _usual_lead(view: RecordingView) -> int:
 def _section_markers(recording: StoredRecording) -> list[Event]:
     counts = Counter(event.label for event in recording.events if event.source != "biosoc")
     if frequent := [label for label, count in counts.items() if count > MAX_REPEATS]:
-        _log.info("no section begins at %s: each occurs more than %d times", either(frequent, 6), MAX_REPEATS)
+        _log.info("events that occur over %d times begin no section: %s", MAX_REPEATS, either(frequent, 6))
     return labelled(recording, counts.keys() - frequent)
 
 
