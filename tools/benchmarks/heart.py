@@ -87,7 +87,7 @@ def _agreement(records: list[LabelledEcg]) -> Result:
     for record in records:
         # At 360 Hz many differences are exactly 50 ms, and NeuroKit2 counts some by its rounding errors.
         rows = np.rint(record.beats * 1024).astype(int)
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # from figures that we do not use
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # about other figures
             theirs = neurokit2.hrv_time(rows, 1024).join(neurokit2.hrv_frequency(rows, 1024)).iloc[0]
         ours = analyse("", rows / 1024, (0, np.inf), {}, [], keep_irregular=True).whole.figures
         figures = np.array([ours.heart_rate, ours.sdnn_ms, ours.rmssd_ms, ours.pnn50, ours.lf_hf])
