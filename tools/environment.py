@@ -99,7 +99,9 @@ def _install(python: Path, packages: list[str]) -> None:
     pip: list[str | Path] = [sys.executable, "-m", "pip", "--python", python]
     if not _has_recent_pip():
         pip = [python, "-m", "pip"]
-        if not run(python, "-m", "ensurepip"):
+        if subprocess.run(
+            [python, "-m", "ensurepip"], stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL
+        ).returncode:
             sys.exit("This Python has no pip. Install uv, or on Debian and Ubuntu the package python3-venv.")
     # Compiling every module of SciPy would take longer than the rest. Python compiles those that it imports.
     if not run(*pip, "install", "--quiet", "--disable-pip-version-check", "--no-compile", *packages):
