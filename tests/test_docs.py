@@ -1,5 +1,6 @@
 """The README and the manual: their Python runs, and their links lead somewhere."""
 
+import ast
 import re
 import subprocess
 import sys
@@ -56,6 +57,24 @@ def test_the_python_runs(page, tmp_path, monkeypatch):
 @each(PAGES)
 def test_the_links_resolve(page):
     assert list(broken_links(page)) == []
+
+
+def test_every_message_in_the_troubleshooting_guide_is_in_the_source():
+    sources = [
+        path for folder in ("biosoc_host", "firmware_protocol") for path in (ROOT / folder).rglob("*.py")
+    ]
+    texts = "\n".join(
+        node.value
+        for path in [*sources, ROOT / "tools/environment.py"]
+        for node in ast.walk(ast.parse(path.read_bytes()))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    )
+    cells = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/guides/troubleshooting.md").read_text("utf-8"), re.M)
+    pieces = [
+        piece.strip() for each in re.findall(r"`(.+?)`", " ".join(cells)) for piece in each.split("...")
+    ]
+    assert len(pieces) > 50
+    assert [piece for piece in pieces if piece not in texts] == []
 
 
 def test_these_checks_see_code_and_links(tmp_path):

@@ -17,6 +17,7 @@ from pathlib import Path
 DOCS = Path(__file__).parents[1] / "docs"
 TUTORIALS = sorted((DOCS / "tutorials").glob("*.md"))
 _BLOCK = re.compile(r"(?:(Save this as )?`([\w.-]+)`:\n\n)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+_WIDTH = 1400
 _PROGRAMS = {"biosoc": [sys.executable, "-m", "biosoc_host"], "python": [sys.executable]}
 
 
@@ -74,7 +75,9 @@ def _renew_pictures(page: Path) -> None:
         follow(text, Path(folder))
         for name in re.findall(r"\]\(\.\./images/(.+?)\)", text):
             with Image.open(Path(folder, name)) as picture:
-                picture.convert("RGB").quantize(128).save(DOCS / "images" / name, optimize=True)
+                picture.thumbnail((_WIDTH, 4 * _WIDTH))
+                palette = picture.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
+            palette.save(DOCS / "images" / name, optimize=True)
 
 
 if __name__ == "__main__":
