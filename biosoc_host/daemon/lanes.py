@@ -86,6 +86,14 @@ class Lanes:
             "notes": self.notes,
         }
 
+    def add_marks(self, bins: Bins, marks: NDArray[np.uint8]) -> None:
+        """Give each lane of `bins` the `marks`, (bins, inputs of the montage), of what it is made from."""
+        combined = bins[..., 2].astype(np.uint8)
+        for mark in set(MARKS.values()):
+            if (marked := marks & mark).any():
+                combined[np.isnan(self.montage.combine(np.where(marked, np.nan, 0.0)))] |= mark
+        bins[..., 2] = combined
+
     def _take_band(self, highpass: float | None, lowpass: float | None, rate: float) -> None:
         try:
             self.band = Passband.parse(highpass, lowpass if (lowpass or 0) < rate / 2 else None, rate)

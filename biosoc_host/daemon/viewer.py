@@ -4,16 +4,17 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from biosoc_host.daemon.averaging import Averager
 from biosoc_host.daemon.fields import Fields
 from biosoc_host.daemon.lanes import Lanes
 from biosoc_host.daemon.live.feed import Feed
+from biosoc_host.daemon.live.heart import heart_message
 from biosoc_host.daemon.live.views import View
 from biosoc_host.daemon.station import Station
 from biosoc_host.reading.bad_channels import marked_bad
 
 Message = bytes | dict[str, Any]
 
-_STATUS_SECONDS = 0.25
 _PANEL_SECONDS = 0.5
 """Between renewals of what changes slowly, like the spectrum."""
 
@@ -21,21 +22,15 @@ _PANEL_SECONDS = 0.5
 class Viewer:
     """Follows the station's streams and the page's requests."""
 
-    def __init__(self, station: Station) -> None:
-        self._station = station
+    def __init__(self, station: Station, averager: Averager) -> None:
+        self._station, self._averager = station, averager
         self._feed: Feed | None = None
         self._asked: str | None = None
         self._view: View | None = None
         self._bad: set[int] = set()
         self._marked: set[int] = set()
         self._events_sent = 0
-        self._status_due = self._panels_due = 0.0
-
-    def status_is_due(self) -> bool:
-        """Whether to send the status now. It also tells the page that the daemon is alive."""
-        if due := (now := time.monotonic()) >= self._status_due:
-            self._status_due = now + _STATUS_SECONDS
-        return due
+        self._panels_due = 0.0
 
     def frame(self, asked: str | None) -> list[Message]:
         """The messages for the page, whose latest request is `asked`."""
@@ -69,7 +64,11 @@ class Viewer:
             yield traces
         if panels_due:
             self._panels_due = time.monotonic() + _PANEL_SECONDS
+            selected = self._view.selected
             yield self._view.spectrum()
+            yield self._averager.message(selected.labels[0])
+            if selected.channels[0].kind == "ecg":
+                yield heart_message(feed.history, feed.rate, selected) | {"id": self._view.id}
 
     def _reference_moved(self, feed: Feed) -> bool:
         averaged = self._view is not None and self._view.lanes.montage.reference.startswith("average")

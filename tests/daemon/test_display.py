@@ -98,7 +98,7 @@ def test_an_outage_of_days_takes_no_memory_and_hides_the_old_rows():
     history = History(1000, 2)
     history.append(0, np.ones((500, 2)))
     history.append(10**9, np.empty((0, 2)))
-    assert np.isnan(history.read(history.start, history.end, [0, 1])).all()
+    assert np.isnan(history.read(history.start, history.end, [0, 1]).microvolts).all()
 
 
 def test_the_spectrum_gives_noise_and_a_mains_line_their_true_heights():

@@ -40,6 +40,7 @@ class Api:
     def add_to(self, application: web.Application) -> None:
         """Register the routes, and those that only the page uses."""
         application.router.add_get("/page/choices", self._get_choices)
+        application.router.add_post("/page/average", self._sockets.choose_average)
         for (method, path), handler in ROUTES.items():
             application.router.add_route(method, path, partial(handler, self))
         application.router.add_get("/live", self._sockets.live, allow_head=False)

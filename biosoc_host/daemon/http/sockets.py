@@ -1,6 +1,7 @@
 """The two WebSockets: exact samples for programs, and reduced traces for the live page."""
 
 import asyncio
+import logging
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
@@ -11,14 +12,20 @@ from typing import Any
 from aiohttp import WSCloseCode, WSMsgType, web
 
 from biosoc_host.client import limits, wire
+from biosoc_host.daemon.averaging import AverageChoice, Averager
 from biosoc_host.daemon.http.guards import PROTOCOL, RateLimit, RefusedError
+from biosoc_host.daemon.http.requests import body_of, run_in
 from biosoc_host.daemon.live.feed import Feed
 from biosoc_host.daemon.station import Station
 from biosoc_host.daemon.status import status
 from biosoc_host.daemon.viewer import Viewer
 from biosoc_host.errors import InputError
 
+log = logging.getLogger(__name__)
+
 _FRAME_SECONDS = 0.04
+_STATUS_SECONDS = 0.25
+_AVERAGE_SECONDS = 0.2
 
 
 class Peer:
@@ -64,6 +71,8 @@ class Sockets:
         self._peers: set[Peer] = set()
         # One thread draws for all viewers. Too many of them slow each other down, and nothing else.
         self._drawing = ThreadPoolExecutor(1, "biosoc views")
+        self._averager = Averager(station)
+        self._averaging: asyncio.Task[None] | None = None
 
     @property
     def clients(self) -> int:
@@ -76,26 +85,48 @@ class Sockets:
 
     async def live(self, request: web.Request) -> web.WebSocketResponse:
         """Serve the live page."""
-        return await self._serve(request, self._send_views)
+        return await self._serve(request, self._send_status, self._send_views)
+
+    async def choose_average(self, request: web.Request) -> web.Response:
+        """Start the running average anew, or with an empty request end it."""
+        body = await body_of(request, AverageChoice._fields)
+        await run_in(self._drawing, self._averager.choose, AverageChoice.parse(body) if body.values else None)
+        if self._averaging is None or self._averaging.done():
+            self._averaging = asyncio.create_task(self._keep_averaging())
+        return web.json_response({})
+
+    async def _keep_averaging(self) -> None:
+        while self._averager.active:
+            try:
+                await run_in(self._drawing, self._averager.advance)
+            except Exception as error:
+                log.exception("the running average has failed")
+                self._averager.fail(f"it failed with {error!r}")
+            await asyncio.sleep(_AVERAGE_SECONDS)
 
     async def close(self) -> None:
         """Tell every client that the daemon stops."""
         await asyncio.gather(
             *(peer.close(WSCloseCode.GOING_AWAY, "the daemon stopped") for peer in self._peers)
         )
+        if self._averaging:
+            self._averaging.cancel()
         self._drawing.shutdown(wait=False)
 
     async def _serve(
-        self, request: web.Request, talk: Callable[[Peer], Coroutine[None, None, None]]
+        self, request: web.Request, *senders: Callable[[Peer], Coroutine[None, None, None]]
     ) -> web.WebSocketResponse:
         async with self._admit(request) as peer:
-            tasks = [asyncio.create_task(talk(peer)), asyncio.create_task(peer.listen())]
+            tasks = [asyncio.create_task(work(peer)) for work in (*senders, Peer.listen)]
             try:
                 await next(asyncio.as_completed(tasks))
             except (InputError, RefusedError) as error:
                 await peer.close(WSCloseCode.POLICY_VIOLATION, str(error))
             except (ConnectionError, TimeoutError):
                 pass  # the client has gone, or takes nothing
+            except Exception:
+                log.exception("serving a WebSocket has failed")
+                await peer.close(WSCloseCode.INTERNAL_ERROR, "the daemon failed unexpectedly: see its log")
             finally:
                 for task in tasks:
                     task.cancel()
@@ -119,13 +150,17 @@ class Sockets:
                 # A mere close would hold unread data for as long as the client lives.
                 request.transport.abort()
 
+    async def _send_status(self, peer: Peer) -> None:
+        """It also tells the page that the daemon is alive, so it does not wait for any drawing."""
+        while True:
+            await peer.send(status(self._station, self.clients) | {"type": "status"})
+            await asyncio.sleep(_STATUS_SECONDS)
+
     async def _send_views(self, peer: Peer) -> None:
-        viewer, loop = Viewer(self._station), asyncio.get_running_loop()
+        viewer = Viewer(self._station, self._averager)
         while True:
             started = time.monotonic()
-            if viewer.status_is_due():
-                await peer.send(status(self._station, self.clients) | {"type": "status"})
-            for message in await loop.run_in_executor(self._drawing, viewer.frame, peer.latest):
+            for message in await run_in(self._drawing, viewer.frame, peer.latest):
                 await peer.send(message)
             await asyncio.sleep(started + _FRAME_SECONDS - time.monotonic())
 

@@ -9,8 +9,12 @@ from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from biosoc_host import clocks
 from biosoc_host.client import limits, wall_clock
+from biosoc_host.daemon.lanes import MARKS
 from biosoc_host.daemon.live.events import EventLog
 from biosoc_host.daemon.live.history import History
 from biosoc_host.device.stream import Stream
@@ -130,12 +134,21 @@ class Feed:
                 wake()
 
     def _take(self, block: Block) -> None:
-        self.history.append(block.row, block.volts() * 1e6)
+        self.history.append(block.row, block.volts() * 1e6, _marks(block))
         self._monitor.feed(block)
         self._missing_until.update({gap.chip: gap.row + gap.length for gap in block.gaps})
         if block.events:
             self.events.add(block.events)
             self.triggers.extend(event.row for event in block.events if self._starts_recording(event))
+
+
+def _marks(block: Block) -> NDArray[np.uint8]:
+    """Where the samples are clipped, or uncertain after an offset step."""
+    marks = (np.abs(block.samples) >= quality.CLIPPED_COUNTS) * np.uint8(MARKS["clipped"])
+    for step in block.setup.steps:
+        first = step.row - block.row
+        marks[max(first, 0) : max(first + step.uncertain_rows, 0), step.column] |= MARKS["offset_step"]
+    return marks
 
 
 @lru_cache(maxsize=1)

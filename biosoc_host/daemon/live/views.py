@@ -25,7 +25,9 @@ class View:
 
     def __init__(self, request: Fields, history: History, rate: float, lanes: Lanes) -> None:
         self.id, self.lanes = request.integer("id", 0, 2**53), lanes
-        self._selected = min(request.integer("selected", 0, MAX_DERIVED), len(lanes.indices) - 1)
+        selected = min(request.integer("selected", 0, MAX_DERIVED), len(lanes.indices) - 1)
+        self.selected = lanes.montage.pick([selected])
+        """The lane of the spectrum, the heart rate and the average."""
         rows = request.number("seconds", 0.01, 60) * rate
         self._rows_per_bin = math.ceil(rows / lanes.width)
         self._window_bins = math.ceil(rows / self._rows_per_bin) + 1
@@ -48,8 +50,11 @@ class View:
             rows = self._history.read(self._next_bin * size, stop * size, montage.inputs)
             if rows is None:
                 break
-            shown = self._filter.apply(montage.combine(rows.astype(np.float64)))
-            pieces.append(reduce_to_bins(shown, np.arange(0, len(shown), size)))
+            shown = self._filter.apply(montage.combine(rows.microvolts.astype(np.float64)))
+            starts = np.arange(0, len(shown), size)
+            pieces.append(reduce_to_bins(shown, starts))
+            if rows.marks.any():
+                self.lanes.add_marks(pieces[-1], np.bitwise_or.reduceat(rows.marks, starts))
             self._next_bin = stop
         if not pieces:
             return None
@@ -68,10 +73,11 @@ class View:
     def spectrum(self) -> dict[str, Any]:
         """A message with the density in µV/√Hz of the latest unbroken seconds. Empty below one second."""
         message = {"type": "spectrum", "id": self.id}
-        lane = self.lanes.montage.pick([self._selected])
+        lane = self.selected
         end = self._history.end
         first = max(end - round(_SPECTRUM_SECONDS * self._rate), self._history.start)
-        rows = self._history.read(first, end, lane.inputs)
+        found = self._history.read(first, end, lane.inputs)
+        rows = found.microvolts if found else None
         if rows is not None and (holes := np.flatnonzero(np.isnan(rows).any(axis=1))).size:
             rows = rows[holes[-1] + 1 :]
         if rows is None or len(rows) < max(self._rate, 16):
@@ -95,7 +101,5 @@ class View:
         return end - self._window_bins - math.ceil(run_in * self._rate / self._rows_per_bin)
 
     def _first_bin(self) -> int:
-        start, end = self._history.start, self._history.end
-        if self._history.full:
-            start += (end - start) // 50  # the very oldest rows would be gone before they were read
+        start, end = self._history.safe_start, self._history.end
         return max(self._oldest_useful(end // self._rows_per_bin), -(-start // self._rows_per_bin))

@@ -130,17 +130,14 @@ class OpenRecording:
     def _mark(self, bins: Bins, edges: NDArray[np.int64], lanes: Lanes) -> None:
         """Add the mark of every bad span to the bins that it touches, in the lanes that are made from it."""
         first, end, columns, marks = self._bad_spans
-        marked = bins[..., 2].astype(np.uint8)
-        uses = np.zeros((len(self._recording.channels), len(lanes.indices)), np.float32)
-        for lane, entry in enumerate(lanes.montage.derivations):
-            uses[list(entry.inputs), lane] = 1
+        marked = np.zeros((len(bins), len(self._recording.channels)), np.uint8)
         for mark in set(MARKS.values()):
             if (chosen := (marks == mark) & (end > edges[0]) & (first < edges[-1])).any():
-                steps = np.zeros((len(edges), len(uses)), np.float32)
+                steps = np.zeros((len(edges), marked.shape[1]), np.int32)
                 np.add.at(steps, (np.searchsorted(edges[1:], first[chosen], "right"), columns[chosen]), 1)
                 np.add.at(steps, (np.searchsorted(edges[:-1], end[chosen]), columns[chosen]), -1)
-                marked[steps.cumsum(axis=0)[:-1] @ uses > 0] |= mark
-        bins[..., 2] = marked
+                marked[steps.cumsum(axis=0)[:-1] > 0] |= mark
+        lanes.add_marks(bins, marked[:, lanes.montage.inputs])
 
     def _events_between(self, edges: NDArray[np.int64]) -> list[dict[str, Any]]:
         """At most one marker and one trigger in each bin."""

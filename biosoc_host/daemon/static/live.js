@@ -16,6 +16,7 @@ export class LiveTraces {
   #status = null;
   #envelope = null;
   #layout = null;
+  #beats = [];
   #id = 0;
   #paused = false;
   #visible = false;
@@ -23,6 +24,7 @@ export class LiveTraces {
   constructor(send) {
     this.send = send;
     this.screen = new Screen($("live"), () => this.#pause(false));
+    this.screen.part("screen").append($("heart"));
     setOptions($("seconds"), WINDOWS, span);
     $("seconds").value = 5;
     remember($("seconds"), "live.seconds");
@@ -58,13 +60,27 @@ export class LiveTraces {
     if (message.type === "lanes") this.#layout = message; // shown with its first bins, so that labels and traces agree
     else if (message.type === "traces") this.#takeTraces(message);
     else if (message.type === "spectrum") drawSpectrum($("spectrum"), message);
+    else if (message.type === "heart") this.#takeHeart(message);
+  }
+
+  /** The daemon looks at the last seconds only, so earlier beats are kept from its earlier messages. */
+  #takeHeart({ label, first, end, beats, rate, note }) {
+    const second = this.#status.sample_rate;
+    const seam = this.#beats.length ? first + second : first;
+    const kept = this.#beats.filter((row) => row < seam && row > end - WINDOWS.at(-1) * second);
+    this.#beats = [...kept, ...beats.filter((row) => row >= seam)];
+    $("heart").hidden = false;
+    setText($("heart-rate"), rate === null ? "–" : rate.toFixed(0));
+    setText($("heart-text"), note ? `No heart rate: ${note}` : `beats a minute, from ${label}`);
+    $("heart").dispatchEvent(new CustomEvent("drawn", { detail: { first, end, beats, rate } }));
   }
 
   #takeTraces(message) {
     const { screen } = this;
     if (this.#layout) {
       screen.setLayout(this.#layout);
-      this.#layout = this.#envelope = null;
+      [this.#layout, this.#envelope, this.#beats] = [null, null, []];
+      $("heart").hidden ||= screen.layout.lanes[screen.selected].kind !== "ecg";
       this.#showFlags();
       setText($("spectrum-channel"), `${screen.layout.lanes[screen.selected].label}, unfiltered, µV/√Hz`);
     }
@@ -85,7 +101,7 @@ export class LiveTraces {
     const tick = steps(seconds / Math.max(this.screen.part("plot").clientWidth / 90, 2.5), Infinity)[0];
     const ticks = [];
     for (let age = tick; age < seconds; age += tick) ticks.push({ row: end - age * rate, text: `−${number(age)} s` });
-    this.screen.draw({ envelope: this.#envelope, first: end - seconds * rate, end, ticks, events: this.events });
+    this.screen.draw({ envelope: this.#envelope, first: end - seconds * rate, end, ticks, events: this.events, beats: this.#beats });
   }
 
   /** A paused picture can still be zoomed, from the bins that it has. */

@@ -1,5 +1,6 @@
 // The view in which a recording is made: its form, the markers and the events, beside the live traces.
 
+import { AveragePanel } from "./average.js";
 import { request } from "./connection.js";
 import { $, element, handle, remember, report, setText } from "./dom.js";
 import { EventList } from "./events.js";
@@ -32,6 +33,7 @@ export class RecordView {
   constructor(traces) {
     this.traces = traces;
     this.list = new EventList($("live-events"), ({ time }) => timeOfDay(time));
+    this.average = new AveragePanel(() => traces.screen.request.montage);
     const post = async (route) => (await request("POST", `recordings/${route}`)).file;
     handle($("record-form"), $("notice"), () => this.#start());
     handle($("stop"), $("notice"), async () => `Closed ${await post("stop")}. It is under Review.`);
@@ -51,6 +53,7 @@ export class RecordView {
   }
 
   take(message) {
+    if (message.type === "average") return this.average.take(message);
     if (message.type !== "events") return this.traces.take(message);
     const all = [...this.traces.events, ...message.events].sort((a, b) => b.row - a.row);
     const counts = {};
@@ -61,7 +64,11 @@ export class RecordView {
     this.#status = status;
     if (status?.stream !== this.#stream) this.traces.events = [];
     this.#stream = status?.stream;
-    if (this.#listed !== this.traces.events) this.list.set((this.#listed = this.traces.events));
+    if (this.#listed !== this.traces.events) {
+      this.#listed = this.traces.events;
+      this.list.set(this.#listed);
+      this.average.offer(this.#listed);
+    }
     this.traces.update(status);
     const { recording, scheduled, resumable } = status ?? {};
     const running = recording?.state === "recording";

@@ -79,10 +79,11 @@ export class Screen {
   setLayout(layout) {
     const { lanes, total, page, count, reference, centred, notes } = layout;
     const changed = JSON.stringify(lanes) !== JSON.stringify(this.layout.lanes);
+    const { selected } = this;
     this.layout = layout;
     this.#page = page;
     if (changed) {
-      this.selected = 0;
+      this.selected = Math.max(lanes.findIndex(({ label }) => label === "II"), 0); // the usual lead for the rhythm
       this.part("lanes").replaceChildren(...lanes.map(({ label }, lane) => this.#laneButton(label, lane)));
     }
     const every = Math.ceil(LEAST_LANE_PIXELS / this.laneHeight - 1e-6);
@@ -90,10 +91,11 @@ export class Screen {
     this.part("lanes").style.setProperty("--slots", Math.min(count, total));
     this.part("lanes").style.setProperty("--lane", `${this.laneHeight}px`);
     this.part("pager").hidden = total <= count;
-    setText(this.part("pager").querySelector("output"), `${page * count + 1}–${page * count + lanes.length} of ${total}`);
+    setText(this.part("pager").querySelector("output"), `${page * count + 1}–${page * count + lanes.length}/${total}`);
     setText(this.part("notes"), notes.join(" "));
     setText(this.legend, `Positive is up. Centred on ${centred ? "the mean" : "0 µV"}.${reference && ` Reference: ${reference}.`}`);
     this.#markSelected();
+    if (this.selected !== selected) this.ask();
   }
 
   /** `badge(lane)` gives a word and a class for each lane. */
@@ -118,7 +120,7 @@ export class Screen {
     this.#drawing = true;
     requestAnimationFrame(() => {
       this.#drawing = false;
-      const how = { scale: Number(this.field("scale").value), laneHeight: this.laneHeight, centred: this.layout.centred };
+      const how = { scale: Number(this.field("scale").value), laneHeight: this.laneHeight, centred: this.layout.centred, selected: this.selected };
       drawTraces(this.part("axes"), this.part("traces"), { ...this.#picture, ...how });
       this.part("plot").dispatchEvent(new CustomEvent("drawn", { detail: this.#picture }));
     });

@@ -5,12 +5,13 @@ import { microvolts, steps } from "./format.js";
 
 export const MARGIN = { top: 18, bottom: 22 };
 export const PIXELS_PER_CM = 96 / 2.54;
+const SCALE_TEXT_PIXELS = 76;
 /** By their bit in a bin's marks. */
 const MARK_COLOURS = { 1: "missing", 2: "clipped", 4: "stepped" };
 
 /**
  * `picture` has the `envelope`, the rows `first` and `end` at the edges, the `scale` in µV/cm, the `laneHeight`,
- * whether lanes are `centred` on their means, `ticks`, `events` and `cursors`, and for each lane its `beats`.
+ * whether lanes are `centred` on their means, `ticks`, `events` and `cursors`, and the `beats` of the `selected` lane.
  */
 export function drawTraces(axes, traces, picture) {
   const { pen, width, height } = surface(axes);
@@ -19,6 +20,7 @@ export function drawTraces(axes, traces, picture) {
   drawTicks(plot);
   for (let lane = 0; lane < (picture.envelope?.lanes ?? 0); lane++) drawMarks(plot, lane);
   drawEvents(plot);
+  drawBeats(plot);
   drawCursors(plot);
   drawScaleBar(plot);
   paintLanes(traces, plot);
@@ -32,7 +34,7 @@ function drawTicks({ pen, x, width, bottom, ticks }) {
     pen.fillStyle = grid;
     pen.fillRect(at, MARGIN.top, 1, bottom - MARGIN.top);
     pen.fillStyle = dim;
-    if (at > half && at < width - half) pen.fillText(text, at, bottom + 11);
+    if (at > half && at < width - half - SCALE_TEXT_PIXELS) pen.fillText(text, at, bottom + 11);
   }
 }
 
@@ -44,7 +46,6 @@ function drawScaleBar({ pen, width, bottom, scale }) {
   pen.fillRect(width - 8, top, 2, length);
   for (const y of [top, top + length - 1]) pen.fillRect(width - 11, y, 8, 1);
   pen.textAlign = "right";
-  pen.clearRect(width - pen.measureText(text).width - 12, bottom + 2, width, MARGIN.bottom);
   pen.fillText(text, width - 4, bottom + 11);
 }
 
@@ -81,6 +82,15 @@ function drawEvents({ pen, x, width, bottom, events }) {
     if (crowded || taken.some(([left, right]) => at < right && left < until)) continue;
     pen.fillText(text, at + 4, 9);
     taken.push([at, until]);
+  }
+}
+
+function drawBeats({ pen, x, laneHeight, selected, beats = [] }) {
+  pen.fillStyle = style("good");
+  for (const row of beats) {
+    pen.beginPath();
+    pen.arc(x(row), MARGIN.top + (selected + 1) * laneHeight - 3, 3, 0, 2 * Math.PI);
+    pen.fill();
   }
 }
 
