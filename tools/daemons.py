@@ -59,14 +59,14 @@ def until(condition: Callable[[], T | None], seconds: float = 60) -> T:
 
 
 @contextmanager
-def run_daemon(home: Path, *arguments: str, port: int = 0) -> Iterator[Daemon]:
+def run_daemon(home: Path, *arguments: str | Path, port: int = 0) -> Iterator[Daemon]:
     """`biosoc daemon ARGUMENTS` on loopback, with its recordings, token and log under `home`."""
     folder, log = home / "recordings", home / f"daemon-{time.monotonic_ns()}.log"
     command = [sys.executable, "-m", "biosoc_host", "daemon", "--dir", str(folder), "--port", str(port)]
     environment = os.environ | {"XDG_STATE_HOME": str(home)}
     with (
         log.open("wb") as file,
-        subprocess.Popen([*command, *arguments], stderr=file, env=environment) as process,
+        subprocess.Popen([*command, *map(str, arguments)], stderr=file, env=environment) as process,
     ):
 
         def announced_port() -> int | None:

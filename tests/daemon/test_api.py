@@ -13,6 +13,7 @@ import pytest
 from biosoc_host.client import limits
 from biosoc_host.client.client import Client
 from biosoc_host.client.errors import DaemonError
+from biosoc_host.daemon.http.file_routes import FILE_ROUTES
 from biosoc_host.daemon.http.routes import ROUTES
 from biosoc_host.errors import InputError
 from tests.daemon.talking import ask, open_websocket, ramp, read_ramp
@@ -179,17 +180,20 @@ def test_rude_clients_do_not_disturb_a_recording(daemon):
             ):
                 with open_websocket(daemon, path) as (connection, _):
                     connection.sendall(frame)
-                    time.sleep(0.02)
+                    connection.recv(4096)
         assert daemon.client.stop()["gaps"] == 0
     assert read_ramp(daemon.folder / "rude.h5")["rows"]
     until(lambda: daemon.client.status()["clients"] == 0)
 
 
 def test_the_manual_lists_every_route_field_and_metric_and_the_true_limits(daemon):
-    assert set(re.findall(r"^\| `([A-Z]+) (/\S+)`", MANUAL, re.MULTILINE)) == set(ROUTES)
+    assert set(re.findall(r"^\| `([A-Z]+) (/\S+)`", MANUAL, re.MULTILINE)) == {*ROUTES, *FILE_ROUTES}
     fields = [*daemon.client.start(), *daemon.client.mark("x"), *(status := daemon.client.status())]
+    listed = ask(daemon, "GET", "/api/v1/files").json["files"][0]
     metrics = re.findall(r"# TYPE (\S+)", ask(daemon, "GET", "/metrics").body.decode())
-    assert not [name for name in (*fields, *status["channels"][0], *metrics) if f"`{name}`" not in MANUAL]
+    assert not [
+        name for name in (*fields, *status["channels"][0], *listed, *metrics) if f"`{name}`" not in MANUAL
+    ]
     stated = set(re.findall(r"\d+", MANUAL.partition("## Limits")[2]))
     assert {f"{value:g}" for name, value in vars(limits).items() if name.isupper()} <= stated
 

@@ -1,85 +1,55 @@
-"""The live page, in a real browser."""
+"""The page, in a real browser."""
 
-import os
 import re
 
 import pytest
 from playwright.sync_api import expect
 
+from tests.daemon import browsing
+from tests.daemon.browsing import confirm, go_to, picture, wait_until_traces_move
 from tests.daemon.talking import read_ramp
-from tools.daemons import CHROMIUM, run_chromium, until
+from tools.daemons import until
 
-expect.set_options(timeout=30_000)
-
-COUNT_PIXELS = """(kind) => {
-    const canvas = document.getElementById("traces");
-    const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
-    let [count, sum] = [0, 0];
-    for (let at = 0; at < data.length; at += 4) {
-        const [red, green] = [data[at], data[at + 1]];
-        if (kind === "trace" ? green > red + 60 : red > green + 60) [count, sum] = [count + 1, sum + at];
-    }
-    return [count, sum];
-}"""
+browser, page = browsing.browser, browsing.page
 
 
-@pytest.fixture(scope="module")
-def browser():
-    if CHROMIUM is None:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("there is no chromium on the PATH")
-    with run_chromium() as running:
-        yield running
-
-
-@pytest.fixture
-def page(browser):
-    """Fails the test on a script error, and on any request beyond the daemon."""
-    page, faults = browser.new_page(viewport={"width": 1100, "height": 700}), []
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("request", lambda sent: sent.url.startswith("http://127.0.0.1:") or faults.append(sent.url))
-    yield page
-    page.close()
-    assert not faults
-
-
-def picture(page, kind="trace"):
-    """A fingerprint of the pixels that show traces, or gaps. None if there are hardly any."""
-    count, total = page.evaluate(COUNT_PIXELS, kind)
-    return total if count > 100 else None
-
-
-def wait_until_traces_move(page):
-    first = until(lambda: picture(page))
-    until(lambda: picture(page) not in (None, first))
-
-
-def test_traces_move_and_a_recording_with_a_marker_is_made_by_keyboard(daemon, page):
+def test_traces_move_and_a_recording_is_made_and_reviewed_by_keyboard(daemon, page):
     page.goto(daemon.client.url)
     expect(page.get_by_text("Emulated source")).to_be_visible()
     assert daemon.token not in page.url
     wait_until_traces_move(page)
 
+    page.get_by_label("Subject").fill("<b>S01</b>")
     page.get_by_label("File name").fill("../page")
     page.keyboard.press("Enter")
     expect(page.locator("#notice")).to_contain_text("cannot name a recording")
     page.get_by_label("File name").fill("page")
     page.keyboard.press("Enter")
     expect(page.locator("#state")).to_have_text("Recording")
-    expect(page.locator("#file")).to_have_text("page.h5")
-    expect(page.locator("#apply-preset")).to_be_disabled()
-
+    expect(page.locator("#notice")).to_have_text("Started page.h5.")
+    page.keyboard.press("7")
     page.get_by_label("Marker text").fill("<b>x</b>")
     page.keyboard.press("Enter")
-    expect(page.locator("#events li").first).to_contain_text("<b>x</b>")
-    expect(page.locator("b")).to_have_count(0)
+    expect(page.locator("#live-events .label").first).to_have_text("<b>x</b>")
+    until(lambda: daemon.client.status()["recording"]["rows"] > 100)
 
     page.get_by_role("button", name="Stop").press("Enter")
     expect(page.locator("#file")).to_have_text("page.h5 (complete)")
+    expect(page.get_by_label("Subject")).to_have_value("")
     file = read_ramp(daemon.folder / "page.h5")
-    assert 0 <= file["events"]["<b>x</b>"] < file["rows"]
+    assert 0 <= file["events"]["7"] <= file["events"]["<b>x</b>"] < file["rows"]
+
+    page.get_by_role("link", name="Review").press("Enter")
+    page.get_by_role("button", name="page.h5").press("Enter")
+    expect(page.locator("#facts")).to_contain_text("<b>S01</b>")
+    for key in "[" * 14 + "cc...":
+        page.keyboard.press(key)
+    # Three rows of the ramp are three counts of 38 nV.
+    expect(page.locator("#cursors dd").last).to_have_text("3 ms (333.3 Hz), 0.114 µV")
+    expect(page.locator("b")).to_have_count(0)
 
 
-def test_the_display_pauses_and_follows_a_choice_a_gain_and_a_new_stream(daemon, page):
+def test_the_display_pauses_pages_at_one_scale_and_is_remembered(daemon, page):
     page.goto(f"http://127.0.0.1:{daemon.port}/")
     page.get_by_label("Link or token").fill(daemon.client.url)
     page.keyboard.press("Enter")
@@ -93,36 +63,67 @@ def test_the_display_pauses_and_follows_a_choice_a_gain_and_a_new_stream(daemon,
     assert picture(page) == frozen
     page.keyboard.press("[")
     until(lambda: picture(page) != frozen)
-    page.keyboard.press("p")
 
-    page.get_by_role("button", name="chip 0").click()
-    lanes = page.locator("#lanes button")
+    live, lanes = page.locator("#live"), page.locator("#live .lanes button")
+    live.get_by_label("Labels to show").fill("chip0 chip1_ch3")
+    live.get_by_label("Channels on a page").select_option("10")
+    live.get_by_label("Low-pass").select_option("40")
     expect(lanes).to_have_count(10)
-    lanes.nth(2).click()
-    page.get_by_label("Gain", exact=True).select_option("320")
-    page.get_by_label("Channels to set").select_option(label="chip1_ch2")
-    page.get_by_role("button", name="Set", exact=True).click()
-    expect(page.locator("#lanes .gain")).to_have_text(["×80", "×80", "×320"] + ["×80"] * 7)
+    height = lanes.first.bounding_box()["height"]
+    live.get_by_label("Next channels").click()
+    expect(lanes).to_have_text([re.compile("chip1_ch3")])
+    assert lanes.first.bounding_box()["height"] == pytest.approx(height, abs=0.1)
 
-    page.get_by_label("Preset").select_option("ecg")
-    page.get_by_role("button", name="Apply").click()
-    expect(page.locator("#source")).to_have_text("20 ch at 500 Hz")
-    wait_until_traces_move(page)
+    live.get_by_label("Montage").select_option("12-lead")
+    page.reload()
+    expect(live.locator(".notes")).to_contain_text("needs electrodes labelled RA")
+    expect(live.get_by_label("Low-pass")).to_have_value("40")
+
+    page.set_viewport_size({"width": 390, "height": 800})
+    expect(page.locator("#mark")).to_be_in_viewport(ratio=1)
+    assert live.locator(".plot").bounding_box()["width"] == 390
 
 
-def test_gaps_and_a_lost_connection_are_unmistakable(start_daemon, page):
-    daemon = start_daemon("-d", "emu:signal=short,lose_packets=0.02")
+def test_a_preset_says_what_it_would_discard_and_waits_for_a_yes(daemon, page):
     page.goto(daemon.client.url)
-    until(lambda: picture(page, "gap"))
+    go_to(page, "Set up")
+    page.get_by_label("Gain of chip 1, channel 2").select_option("320")
+    page.get_by_role("button", name="Apply").click()
+    assert confirm(page) == "gain 80 320 chip1_ch2"
+
+    page.get_by_role("button", name="Use preset").click()
+    expect(page.locator("#changes tr")).to_have_count(2)
+    page.keyboard.press("Enter")
+    expect(page.locator("#setup-notice")).to_have_text("Nothing was changed.")
+    assert daemon.client.status()["sample_rate"] == 1000
+
+    with page.expect_download() as saved:
+        page.get_by_role("button", name="Save").click()
+    page.get_by_role("button", name="Use preset").click()
+    assert confirm(page) == "rate 1000 Hz 500 Hz gain 320 80 chip1_ch2"
+    expect(page.locator("#source")).to_have_text("20 ch at 500 Hz")
+    as_notepad_saves_it = saved.value.path().read_text("utf-8").replace("\n", "\r\n").encode("utf-16")
+    page.locator("#config-file").set_input_files(
+        {"name": "a.toml", "mimeType": "", "buffer": as_notepad_saves_it}
+    )
+    assert confirm(page) == "rate 500 Hz 1000 Hz gain 80 320 chip1_ch2"
+
+
+def test_gaps_and_a_lost_connection_are_unmistakable(start_daemon, page, tmp_path):
+    (tmp_path / "lab.toml").write_text('[metadata]\nsubject = "S09"', encoding="utf-8")
+    daemon = start_daemon("-d", "emu:signal=short,lose_packets=0.02", "--config", tmp_path / "lab.toml")
+    page.goto(daemon.client.url)
+    expect(page.get_by_text("The subject will be S09")).to_be_visible()
+    until(lambda: picture(page, "#live .axes"))
     expect(page.locator("#stream-loss")).to_have_text(re.compile(r"\d+ rows, \d+ gaps"))
-    expect(page.locator("#lanes .badge").first).to_have_text("missing")
+    expect(page.locator("#live .badge").first).to_have_text("missing")
 
     daemon.process.terminate()
     expect(page.get_by_role("alert")).to_contain_text("Nothing on this page is current")
-    expect(page.locator("#screen")).to_have_css("opacity", "0.3")
-    expect(page.locator("#record")).to_be_disabled()
+    expect(page.locator("#live .screen")).to_have_css("opacity", "0.3")
+    expect(page.locator("#start")).to_be_disabled()
 
     daemon.process.wait()
     start_daemon("-d", "emu:signal=short", port=daemon.port)
     expect(page.get_by_role("alert")).to_be_hidden()
-    expect(page.locator("#lanes .badge").first).to_have_text("flat")
+    expect(page.locator("#live .badge").first).to_have_text("flat")
