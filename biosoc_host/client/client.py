@@ -35,6 +35,7 @@ class Client:
 
     def __init__(self, port: int = DEFAULT_PORT, *, token: str | None = None, timeout: float = 60.0) -> None:
         self.port = port
+        """The daemon's TCP port on this machine."""
         self._timeout = timeout
         self._given_token = (token or os.environ.get("BIOSOC_TOKEN", "")).strip()
         if self._given_token and not TOKEN.fullmatch(self._given_token):

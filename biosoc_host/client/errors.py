@@ -14,6 +14,7 @@ class DaemonError(BiosocError):
 
     @classmethod
     def unreachable(cls, port: int, error: Exception) -> Self:
+        """For a connection to `port` that failed with `error`."""
         if isinstance(error, TimeoutError):
             return cls(f"the daemon on port {port} did not answer in time: see its log")
         return cls(f"no daemon answers on port {port}: start one with biosoc daemon, or give the right port")
@@ -23,8 +24,10 @@ _KINDS = {409: ConflictError, 400: InputError, 413: InputError, 503: DeviceError
 
 
 def status_for(error: BiosocError | OSError) -> int:
+    """The HTTP status that carries `error`."""
     return next((status for status, kind in _KINDS.items() if isinstance(error, kind)), 507)
 
 
 def error_for(status: int, sentence: str) -> BiosocError:
+    """The reverse of `status_for`."""
     return _KINDS.get(status, DaemonError)(sentence)

@@ -22,6 +22,7 @@ class RemoteBank:
         }
 
     def read(self, cells: Sequence[Cell]) -> list[int]:
+        """The values of these registers, each given by chip and address."""
         if not cells:
             return []
         chips, addresses = (",".join(map(str, set(numbers))) for numbers in zip(*cells, strict=True))
@@ -30,4 +31,5 @@ class RemoteBank:
         return [values[cell] for cell in cells]
 
     def write(self, writes: Sequence[Write]) -> None:
+        """Write in order."""
         self._request("PATCH", "registers", {"registers": list(writes)})

@@ -5,6 +5,7 @@ import os
 import re
 import secrets
 import stat
+import sys
 import tempfile
 from pathlib import Path
 
@@ -18,6 +19,7 @@ TOKEN = re.compile(r"[A-Za-z0-9_-]{32,128}")
 
 
 def token_path(port: int) -> Path:
+    """The file of the token for `port`."""
     state = (
         os.environ.get("XDG_STATE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".local" / "state"
     )
@@ -25,6 +27,7 @@ def token_path(port: int) -> Path:
 
 
 def read_token(port: int) -> str:
+    """The token of this user's daemon on `port`."""
     path = token_path(port)
     try:
         with path.open("rb") as file:
@@ -65,7 +68,9 @@ def provide_token(port: int) -> str:
 
 
 def _is_private(path: Path) -> bool:
-    if os.name != "posix":
-        return True  # Windows has no such mode bits, and keeps a user's profile private
-    facts = path.lstat()
-    return stat.S_ISREG(facts.st_mode) and facts.st_uid == os.getuid() and not facts.st_mode & 0o077
+    if sys.platform == "win32":
+        private = True  # Windows has no such mode bits, and keeps a user's profile private
+    else:
+        facts = path.lstat()
+        private = stat.S_ISREG(facts.st_mode) and facts.st_uid == os.getuid() and not facts.st_mode & 0o077
+    return private

@@ -24,6 +24,12 @@ class RecordingJob:
         self.plan, self.path = plan, plan.path
         self._recorder = recorder
         self._outcome = Progress(), error
+        self._earlier_gaps = self._earlier_lost_rows = 0
+
+    def count_earlier_losses(self, before: Progress, row: int) -> None:
+        """Add what the recorder of a resumed recording never saw: the gaps `before`, and the outage up to `row`."""
+        self._earlier_gaps = before.gaps + 1
+        self._earlier_lost_rows = before.lost_rows + row - self.progress.first_row - before.rows
 
     @classmethod
     def interrupted(cls, plan: RecordingPlan, remedy: str) -> Self:
@@ -53,7 +59,12 @@ class RecordingJob:
     @property
     def progress(self) -> Progress:
         """How far it has come, or how it ended."""
-        return recorder.progress if (recorder := self._recorder) else self._outcome[0]
+        if (recorder := self._recorder) is None:
+            return self._outcome[0]
+        now = recorder.progress
+        return replace(
+            now, gaps=now.gaps + self._earlier_gaps, lost_rows=now.lost_rows + self._earlier_lost_rows
+        )
 
     @property
     def end_row(self) -> int:
@@ -103,7 +114,7 @@ class RecordingJob:
         except Exception as failure:
             log.exception("the recorder failed unexpectedly")
             error = f"an unexpected {type(failure).__name__}: the daemon's log has the details"
-        progress = recorder.progress
+        progress = self.progress
         if error and progress.paths:
             try:  # the last report can be older or newer than the last commit
                 with StoredRecording.open(progress.paths[0]) as stored:

@@ -18,6 +18,7 @@ from biosoc_host.daemon.policy import TRIGGER_MARGIN, Policy, StartOptions
 from biosoc_host.daemon.settings import Settings
 from biosoc_host.device.device import Device
 from biosoc_host.driver.configuration import checked_metadata
+from biosoc_host.engine.messages import Progress
 from biosoc_host.engine.request import MAX_SECONDS, RecordingRequest, rows_in
 from biosoc_host.errors import BiosocError, InputError
 from biosoc_host.files import is_being_written
@@ -152,7 +153,10 @@ class Scheduler:
         request = RecordingRequest(
             plan.path, _time_left(plan, feed, row), split=self._policy.split, from_row=row, resume=True
         )
-        return self._begin(device, feed, plan, request)
+        before = self.job.progress if self.job else Progress()
+        job = self._begin(device, feed, plan, request)
+        job.count_earlier_losses(before, row)
+        return job
 
     def fail(self, plan: RecordingPlan, error: Exception) -> None:
         """Show that a recording which nobody was waiting for could not start."""

@@ -35,7 +35,9 @@ class Settings:
         """The settings of `device`, whose stream has `setup`."""
         everywhere = device.select()
         values = {name: everywhere.get(name) for name in HOST_SETTINGS}
-        host = {place: {name: values[name][place] for name in values} for place in everywhere.channels}
+        host: dict[Place, dict[str, Any]] = {
+            place: {name: values[name][place] for name in values} for place in everywhere.channels
+        }
         return cls(setup, host, device.trigger_settings)
 
     def restore(self, device: Device) -> None:

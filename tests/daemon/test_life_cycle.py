@@ -17,6 +17,8 @@ from tests.daemon.talking import ask, kill, read_ramp
 from tests.ramps import check_ramp
 from tools.daemons import until
 
+needs_sigterm = pytest.mark.skipif(sys.platform == "win32", reason="on Windows, terminate is a hard kill")
+
 RAMP = ("-d", "emu:signal=ramp", "--rate", "1k")
 
 
@@ -32,6 +34,7 @@ def wait_for_recording(daemon, **wanted):
     return until(reached)
 
 
+@needs_sigterm
 def test_a_recording_begins_with_its_history_and_sigterm_closes_it(start_daemon):
     daemon = start_daemon(*RAMP, "--pre-trigger", "400ms")
     client = daemon.client
@@ -59,6 +62,7 @@ def test_a_recording_begins_with_its_history_and_sigterm_closes_it(start_daemon)
     assert sorted(path.name for path in daemon.folder.iterdir()) == ["run.h5", "short.h5"]
 
 
+@needs_sigterm
 def test_a_crashed_recording_is_recovered_at_the_start_even_without_a_device(start_daemon):
     crashing = start_daemon(*RAMP)
     crashing.wait_for("streaming")
@@ -114,6 +118,7 @@ def test_a_device_that_comes_late_is_taken_into_use(tmp_path, monkeypatch):
     assert read_ramp(tmp_path / "late.h5")["rows"] == 50
 
 
+@needs_sigterm
 def test_each_trigger_starts_a_recording_on_its_own_row(start_daemon):
     timing = ("--on-trigger", "0", "--pre-trigger", "100ms", "--duration", "200ms")
     daemon = start_daemon("-d", "emu:signal=ep", "--rate", "1k", *timing)

@@ -147,7 +147,8 @@ def test_a_chips_own_fields_are_described_set_and_saved(start):
 
 
 def test_a_re_zeroed_channel_stays_continuous_for_a_client_and_the_page(start, cli):
-    daemon = start("emu:signal=short,offset=2mV")
+    daemon = start("emu:signal=short,offset_drift=1mV/s")
+    until(lambda: daemon.client.status()["row"] > 600)
     stream = daemon.client.stream()
     blocks = [next(stream)]
     assert (
@@ -157,15 +158,13 @@ def test_a_re_zeroed_channel_stays_continuous_for_a_client_and_the_page(start, c
     while not blocks[-1].setup.steps or blocks[-1].end < blocks[-1].setup.steps[0].row + 600:
         blocks.append(next(stream))
     stream.close()
-    assert {step.column for step in blocks[-1].setup.steps} == {1, 3}
-    assert abs(blocks[-1].samples[-1, 1]) < blocks[0].samples[0, 1] / 2
-    np.testing.assert_allclose(np.concatenate([block.volts() for block in blocks]), 2e-3, atol=2e-4)
-    history = daemon.station.feed.history
-    shown = history.read(blocks[0].row, blocks[-1].row, [0, 1])
-    np.testing.assert_allclose(shown.microvolts, 2000, atol=200)
-    assert shown.marks.any(axis=0).tolist() == [False, True]
+    assert {step.column for step in blocks[-1].setup.steps} >= {1, 3}
+    # 1 mV/s is 2 µV a row, and the step that was added back is over 1000 µV.
+    assert np.abs(np.diff(np.concatenate([block.volts() for block in blocks]), axis=0)).max() < 50e-6
+    shown = daemon.station.feed.history.read(blocks[0].row, blocks[-1].row, [1])
+    assert (np.abs(np.diff(shown.microvolts, axis=0)).max() < 50, shown.marks.any()) == (True, True)
     contact = daemon.client.status()["channels"][1]
-    assert (contact["offset"], contact["bridged_to"]) == (pytest.approx(2e-3, abs=2e-4), None)
+    assert contact["drift"] == pytest.approx(1e-3, rel=0.2)
     with pytest.raises(biosoc.InputError, match="no channel is labelled"):
         daemon.client.rezero("Cz")
 

@@ -1,6 +1,5 @@
 """Recordings that start by themselves, and that go on after a crash."""
 
-import sys
 import time
 from datetime import datetime, timedelta
 
@@ -8,6 +7,7 @@ import numpy as np
 import pytest
 
 import biosoc_host as biosoc
+from biosoc_host.client import wall_clock
 from biosoc_host.client.wall_clock import parse_moment
 from tests.daemon.talking import kill, read_ramp
 from tools.daemons import until
@@ -46,11 +46,13 @@ def test_three_kills_give_one_recording_with_three_gaps_and_true_times(start_dae
         daemon = start_daemon(*RAMP, "--resume", "--record", "other")
     blocks.append(committed_block(daemon, path))
     assert daemon.client.status()["channels"][1]["gain"] == 320
-    assert daemon.client.stop()["planned_end"] == planned_end
+    end = daemon.client.stop()
 
     with biosoc.open(path) as recording:
         assert (len(recording.paths), len(recording.gaps), recording.state != "recording") == (4, 3, True)
         assert (recording.metadata, recording.channels[0].label) == ({"subject": "S01"}, "Cz")
+        lost = sum(gap.length for gap in recording.gaps)
+        assert (end["planned_end"], end["gaps"], end["lost_rows"]) == (planned_end, 3, lost)
         ramp = recording.counts(channels=[0])[:, 0]
         for block in blocks:
             row = round((block.time + recording.filter_delay - recording.start_time.timestamp()) * 1000)
@@ -71,13 +73,16 @@ def test_without_resume_the_status_says_so_and_ctl_goes_on_to_the_planned_end(st
     daemon.wait_for("streaming")
     assert "night.h5: it was interrupted at" in cli("ctl", "status", "--port", daemon.port).stdout
     assert "night.part002.h5" in cli("ctl", "resume", "--port", daemon.port).stdout
-    until(lambda: daemon.client.status()["recording"]["gaps"])
+    until(
+        lambda: (
+            (now := daemon.client.status()["recording"])["rows"] > interrupted["rows"] and now["gaps"] == 1
+        )
+    )
     assert daemon.client.stop()["planned_end"] == pytest.approx(interrupted["planned_start"] + 3600)
     assert "ended      stopped" in cli("ctl", "status", "--port", daemon.port).stdout
     assert "no interrupted recording" in cli("ctl", "resume", "--port", daemon.port, status=2).stderr
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="a clock that steps would blur the start")
 def test_a_recording_starts_at_its_time_unless_it_is_cancelled(daemon, cli):
     client, port = daemon.client, ("--port", daemon.port)
     tomorrow = f"{datetime.now() + timedelta(days=1):%Y-%m-%d %H:%M}"
@@ -89,7 +94,7 @@ def test_a_recording_starts_at_its_time_unless_it_is_cancelled(daemon, cli):
     with pytest.raises(biosoc.InputError, match="cannot start at 2001"):
         client.start(at="2001-01-01 10:00")
 
-    at = time.time() + 1
+    at = wall_clock.now() + 1
     assert client.start("planned", at=at, duration=0.6)["state"] == "scheduled"
     until(
         lambda: (

@@ -45,9 +45,8 @@ class Crowd:
 
     def _view(self, number: int) -> dict[str, object]:
         """As the page asks for it, with both filters on. Each viewer has other channels."""
-        columns = [(13 * number + lane) % (CHIPS * CHANNELS) for lane in range(_LANES)]
-        picture = {"columns": columns, "spectrum": columns[0], "seconds": 5, "bins": 1200}
-        return {"id": 1, "stream": self._stream, "highpass": 0.5, "mains": 50} | picture
+        picture = {"page": number % 5, "count": _LANES, "selected": 0, "seconds": 5, "bins": 1200}
+        return {"id": 1, "stream": self._stream, "highpass": 0.5, "lowpass": 0, "mains": 50} | picture
 
     async def view(self, number: int) -> None:
         async with self._connect("/live") as socket:

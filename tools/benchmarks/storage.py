@@ -35,7 +35,7 @@ def measure(seconds: float) -> Iterator[Result]:
                 f"{target} %",
                 100 * share <= target,
             )
-        slowest, spike_shows = _views(path, _record_day(path))
+        slowest, spike_shows = _views(path, record_day(path))
         yield Result(
             f"open 24 h of ten channels, and read a view {WIDTH} wide: the slowest of any zoom",
             f"{slowest * 1e3:.0f} ms, and a spike of one row {'shows' if spike_shows else 'is lost'}",
@@ -68,7 +68,7 @@ def _writer_share(path: Path, block: Block, seconds: float) -> float:
     return used / seconds
 
 
-def _record_day(path: Path) -> float:
+def record_day(path: Path) -> float:
     """Takes a few minutes. Returns the time of the only spike."""
     block, spiked = _block(1, RATE, 600), _block(1, RATE, 600)
     rows = len(block.samples)
