@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Self
 
 from biosoc_host.daemon.plans import RecordingPlan
@@ -36,8 +37,8 @@ class RecordingJob:
         """A recording that an earlier daemon did not finish, with the figures of its files."""
         job, progress, what = cls(plan, None), Progress(end_reason=INTERRUPTED), "it was interrupted"
         try:
+            progress = as_stored(progress, plan.path)
             with StoredRecording.open(plan.path) as stored:
-                progress = _as_stored(progress, stored)
                 what += f" at {stored.local_time(stored.rows):%Y-%m-%d %H:%M:%S}"
                 plan = replace(plan, metadata=stored.metadata)
         except (BiosocError, OSError) as error:
@@ -117,8 +118,7 @@ class RecordingJob:
         progress = self.progress
         if error and progress.paths:
             try:  # the last report can be older or newer than the last commit
-                with StoredRecording.open(progress.paths[0]) as stored:
-                    progress = _as_stored(progress, stored)
+                progress = as_stored(progress, progress.paths[0])
             except (BiosocError, OSError) as failure:
                 log.warning("the status may misstate the length of %s: %s", self.path.name, failure)
         if not (error or progress.rows):
@@ -136,14 +136,16 @@ class RecordingJob:
             log.warning("%s has gaps: %d, in %d rows", self.path.name, progress.gaps, progress.lost_rows)
 
 
-def _as_stored(progress: Progress, stored: StoredRecording) -> Progress:
-    lost = spans(stored.gaps)
-    return replace(
-        progress,
-        paths=stored.paths,
-        rows=stored.rows,
-        seconds=stored.duration,
-        size=sum(path.stat().st_size for path in stored.paths),
-        gaps=len(lost),
-        lost_rows=sum(map(len, lost)),
-    )
+def as_stored(progress: Progress, path: Path) -> Progress:
+    """`progress` with the length and the losses of the recording at `path`."""
+    with StoredRecording.open(path) as stored:
+        lost = spans(stored.gaps)
+        return replace(
+            progress,
+            paths=stored.paths,
+            rows=stored.rows,
+            seconds=stored.duration,
+            size=sum(part.stat().st_size for part in stored.paths),
+            gaps=len(lost),
+            lost_rows=sum(map(len, lost)),
+        )

@@ -11,7 +11,7 @@ from typing import Any
 from biosoc_host.client import wall_clock
 from biosoc_host.client.errors import ConflictError
 from biosoc_host.daemon.folder import Folder
-from biosoc_host.daemon.jobs import RecordingJob
+from biosoc_host.daemon.jobs import RecordingJob, as_stored
 from biosoc_host.daemon.live.feed import Feed
 from biosoc_host.daemon.plans import RecordingPlan, saved_plans
 from biosoc_host.daemon.policy import TRIGGER_MARGIN, Policy, StartOptions
@@ -153,7 +153,7 @@ class Scheduler:
         request = RecordingRequest(
             plan.path, _time_left(plan, feed, row), split=self._policy.split, from_row=row, resume=True
         )
-        before = self.job.progress if self.job else Progress()
+        before = as_stored(Progress(), plan.path)
         job = self._begin(device, feed, plan, request)
         job.count_earlier_losses(before, row)
         return job
