@@ -99,7 +99,7 @@ def test_a_reader_can_follow_the_tutorial(page, tmp_path):
     "text",
     [
         "```sh\npython -c 'raise SystemExit(1)'\n```",
-        "```sh\npython -c pass  # exits 1\n```",
+        "It exits 1:\n\n```sh\npython -c pass\n```",
         "Save this as `a.py`:\n\n```python\nprint('1 gap')\n```\n```sh\npython a.py\n```\n```text\n2 rows\n```",
         "Save this as `a`:\n\n```toml\nx\n```\nEdit `a`:\n\n```diff\n-y\n+z\n```",
     ],

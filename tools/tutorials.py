@@ -2,7 +2,7 @@
 
 A fenced block is a step:
 
-- `sh`: commands. Each must succeed, unless its comment says `exits 1`.
+- `sh`: commands. Each must succeed, unless the text before the block ends in "exits 1:".
 - `text`: lines that the commands before it printed. Numbers and spacing may differ, and `...` is anything.
 - Any block after "Save this as `NAME`:" is that file, and a `diff` after "... `NAME`:" edits it.
 """
@@ -16,7 +16,7 @@ from pathlib import Path
 
 DOCS = Path(__file__).parents[1] / "docs"
 TUTORIALS = sorted((DOCS / "tutorials").glob("*.md"))
-_BLOCK = re.compile(r"(?:(Save this as )?`([\w.-]+)`:\n\n)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+_BLOCK = re.compile(r"(?:(?:(Save this as )?`([\w.-]+)`|(exits 1)):\n\n)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 _WIDTH = 1400
 _PROGRAMS = {"biosoc": [sys.executable, "-m", "biosoc_host"], "python": [sys.executable]}
 
@@ -28,21 +28,21 @@ class StepError(Exception):
 def follow(text: str, folder: Path) -> None:
     """Do the steps of the Markdown `text` in `folder`."""
     printed = ""
-    for save, name, language, body in _BLOCK.findall(text):
+    for save, name, fails, language, body in _BLOCK.findall(text):
         if save:
             (folder / name).write_text(body, "utf-8")
         elif language == "diff":
             _edit(folder / name, body.splitlines(keepends=True))
         elif language == "sh":
-            printed = "".join(_run(command, folder) for command in body.splitlines())
+            printed = "".join(_run(command, folder, 1 if fails else 0) for command in body.splitlines())
         elif language == "text":
             for line in body.splitlines():
                 if not all(_outline(piece) in _outline(printed) for piece in line.split("...")):
                     raise StepError(f"{line!r} is not in the output:\n{printed}")
 
 
-def _run(command: str, folder: Path) -> str:
-    program, *words = shlex.split(command, comments=True)
+def _run(command: str, folder: Path, status: int) -> str:
+    program, *words = shlex.split(command)
     result = subprocess.run(
         [*_PROGRAMS[program], *words],
         cwd=folder,
@@ -50,7 +50,7 @@ def _run(command: str, folder: Path) -> str:
         stderr=subprocess.STDOUT,
         encoding="utf-8",
     )
-    if result.returncode != ("exits 1" in command):
+    if result.returncode != status:
         raise StepError(f"{command} exited {result.returncode}:\n{result.stdout}")
     return result.stdout
 
