@@ -16,7 +16,9 @@ from pathlib import Path
 
 DOCS = Path(__file__).parents[1] / "docs"
 TUTORIALS = sorted((DOCS / "tutorials").glob("*.md"))
-_BLOCK = re.compile(r"(?:(?:(Save this as )?`([\w.-]+)`|(exits 1)):\n\n)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+_BLOCK = re.compile(
+    r"(?:(?:(Save this as )?`([\w.-]+)`|(exits 1)):\n\n)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL
+)
 _WIDTH = 1400
 _PROGRAMS = {"biosoc": [sys.executable, "-m", "biosoc_host"], "python": [sys.executable]}
 
