@@ -119,7 +119,7 @@ def _record(stream: Stream, request: RecordingRequest, start: Callable[[], Recor
                 while recorder.running and not interrupted.is_set():
                     show(_status(recorder.wait(0.1), stream))
         finally:
-            _summarise(recorder.progress)
+            _summarise(recorder.progress, request.path)
 
 
 def _announcement(stream: Stream, request: RecordingRequest) -> str:
@@ -152,9 +152,9 @@ def _status(progress: Progress, stream: Stream) -> str:
     return " | ".join(parts)
 
 
-def _summarise(progress: Progress) -> None:
-    if not progress.rows:
-        say("nothing was recorded, and no file is left")
+def _summarise(progress: Progress, path: Path) -> None:
+    if not (progress.rows and progress.paths):
+        say("nothing was recorded" + ", and no file is left" * (not path.exists()))
         return
     if progress.gaps:
         say(f"warning: {progress.lost_rows:,} of {progress.rows:,} rows have missing samples. Gaps by cause:")

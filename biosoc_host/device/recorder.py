@@ -11,6 +11,7 @@ from biosoc_host.engine.loop import Engine
 from biosoc_host.engine.messages import LogEntry, News, Outcome, Progress
 from biosoc_host.engine.request import RecordingRequest
 from biosoc_host.errors import BiosocError, DeviceError
+from biosoc_host.storage.reader import StoredRecording
 from biosoc_host.storage.recovery import recover
 
 
@@ -106,6 +107,8 @@ class Recorder:
         path = self.progress.paths[0]
         try:
             recover(path)
+            with StoredRecording.open(path) as stored:
+                self.progress = replace(self.progress, rows=stored.rows, seconds=stored.duration)
         except (BiosocError, OSError) as error:
             return DeviceError(f"{death}\n{path} is left open ({error}): run `biosoc recover` on it")
         return DeviceError(f"{death}\n{path} was recovered, and has every row up to its last commit")

@@ -177,7 +177,8 @@ class LinkSource(Source):
             if self.offsets and self.offsets.to_write:
                 self._write_dac_codes(self.offsets.to_write)
         except NoReplyError:
-            self._count_wait(self.now(), _LONGEST_COMMAND)
+            self._awake = self.port.clock()  # That wait was no pause of the host.
+            self._count_wait(self._awake, _LONGEST_COMMAND)
             self._retry_at = self.port.clock() + RETRY_SECONDS
             self._paused &= self.machine.state is not State.SILENT  # The next answer raises the doubt again.
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 from biosoc_host.captures.notes import notes_path
 from biosoc_host.driver.configuration import checked_metadata
 from biosoc_host.errors import InputError
-from biosoc_host.files import PathLike, absolute, check_new
+from biosoc_host.files import PathLike, check_new
 from biosoc_host.storage.split import Split
 from firmware_protocol.quantities import parse_duration
 
@@ -47,11 +47,11 @@ class RecordingRequest:
     ) -> Self:
         """Parse and check them. Nothing is created yet."""
         request = cls(
-            path=absolute(check_new(path, overwrite)),
+            path=check_new(path, overwrite),
             duration=None if duration is None else parse_duration(duration),
             overwrite=overwrite,
             split=split if split is None or isinstance(split, Split) else Split.parse(split),
-            raw=None if raw is None else absolute(check_new(raw, overwrite)),
+            raw=None if raw is None else check_new(raw, overwrite),
             on_trigger=on_trigger,
             pre_trigger=parse_duration(pre_trigger),
             metadata=checked_metadata(metadata or {}),

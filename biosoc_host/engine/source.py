@@ -50,7 +50,8 @@ class Source(ABC):
         self.fifo_peak = 0.0
         """How full the bridge's FIFO has been, from 0 to 1."""
         self._reconnect_timeout = reconnect_timeout
-        self._heard = self._looked = self._awake = started
+        self._heard = self._looked = started
+        self._awake = port.clock()
         self._waited = 0.0
         """Seconds spent waiting for the device since it was last heard."""
         self._slept = clocks.slept()

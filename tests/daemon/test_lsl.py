@@ -15,11 +15,12 @@ import pylsl
 import pytest
 
 import biosoc_host as biosoc
+from biosoc_host import clocks
 from biosoc_host.lsl.outlets import Stamps, publish
 from tests.ramps import MISSING
 from tools.daemons import until
 
-PATIENCE = 60
+TIMEOUT = 60
 MICROVOLTS_PER_COUNT = 1.6e6 / 80 / 2**19
 
 
@@ -28,10 +29,10 @@ class Inlet:
 
     def __init__(self, suffix):
         name = f"biosoc-{socket.gethostname()}{suffix}"
-        (found,) = pylsl.resolve_byprop("name", name, timeout=PATIENCE)
+        (found,) = pylsl.resolve_byprop("name", name, timeout=TIMEOUT)
         self.inlet = pylsl.StreamInlet(found, recover=False)
-        self.info = self.inlet.info(PATIENCE)
-        self.inlet.open_stream(PATIENCE)
+        self.info = self.inlet.info(TIMEOUT)
+        self.inlet.open_stream(TIMEOUT)
         self._values, self._stamps = [], []
 
     def take(self, count):
@@ -126,21 +127,20 @@ def test_two_daemons_join_one_experiment_on_one_time_axis(daemon, start_daemon, 
     for samples, _ in inlets.values():
         samples.take(1)
 
-    moment, on_lsl = time.time(), pylsl.local_clock()
-    latest = pylsl.local_clock() + time.time() - moment
+    moment = time.time()
+    on_lsl = moment + clocks.offset(time.time, pylsl.local_clock)
     marked = {each.port: each.client.mark("cue µ", moment)["row"] for each in (daemon, other)}
 
     for port, (samples, markers) in inlets.items():
         labels, (marker_stamp,) = markers.take(1)
         assert labels.tolist() == [["cue µ"]]
-        assert on_lsl - 0.005 - (latest - on_lsl) < marker_stamp < on_lsl + 0.005
+        assert marker_stamp == pytest.approx(on_lsl, abs=0.005)
         values, stamps = samples.take(1)
         values, stamps = samples.take(marked[port] - rows_of(values)[0] + 200)
         rows = rows_of(values)
         assert (np.diff(rows) == 1).all()
         np.testing.assert_allclose(np.diff(stamps), 1 / rates[port], rtol=0.0021)
-        marked_sample = stamps[0] + (marked[port] - rows[0]) / rates[port]
-        assert marked_sample == pytest.approx(marker_stamp, abs=0.002)
+        assert abs(rows[abs(stamps - marker_stamp).argmin()] - marked[port]) <= 1
 
 
 def test_record_publishes_what_it_stores(open_inlet, tmp_path):

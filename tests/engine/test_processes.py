@@ -132,7 +132,7 @@ def test_the_death_of_the_engine_is_a_device_error_and_a_recovered_file(tmp_path
             with pytest.raises(biosoc.DeviceError, match=r"the engine process .* ended with status"):
                 waiting()
     assert ending(tmp_path / "r.h5")[0] == "recovered"
-    assert committed_rows(tmp_path / "r.h5") >= rows
+    assert committed_rows(tmp_path / "r.h5") == recorder.progress.rows >= rows
 
 
 @posix_only

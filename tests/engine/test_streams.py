@@ -1,6 +1,5 @@
 """Blocks in a script's loop, and links that users bring."""
 
-import time
 from fractions import Fraction
 
 import numpy as np
@@ -12,6 +11,7 @@ from biosoc_host.device.iteration import blocks_of
 from biosoc_host.device.subscription import FELL_BEHIND, Subscription
 from biosoc_host.engine.messages import Delivery
 from biosoc_host.model import Channel, Event, Setup
+from biosoc_host.transport.port import UsersPort
 from firmware_protocol.profile import default_profile
 from tests.ramps import MISSING, check_ramp, ramp
 
@@ -43,18 +43,19 @@ class Wire:
 class FrozenWire(Wire):
     """Once in mid-stream, the host stands still just after a read that found nothing."""
 
-    reads = 0
+    reads = frozen_seconds = 0
 
     def read(self, timeout):
         self.reads -= 1
         if self.reads == 0:
-            time.sleep(1.1)
+            self.frozen_seconds = 1.1
             return b""
         return super().read(timeout)
 
 
-def test_a_pause_of_the_host_is_not_taken_for_silence_of_the_device(tmp_path, caplog):
+def test_a_pause_of_the_host_is_not_taken_for_silence_of_the_device(tmp_path, caplog, monkeypatch):
     wire = FrozenWire()
+    monkeypatch.setattr(UsersPort, "clock", lambda _: wire.port.clock() + wire.frozen_seconds)
     with biosoc.connect(wire, reconnect=0) as device:
         device.configure("ecg", rate=1000)
         wire.reads = 500
