@@ -14,7 +14,7 @@ from biosoc_host.extras import require
 @click.option("--port", type=click.IntRange(0, 65535), metavar="N", default=0, help="Default: a free one.")
 @click.option("--no-open", is_flag=True, help="Only print the page's address, and open no browser.")
 def command(file: Path, port: int, no_open: bool) -> None:
-    """Look at a recording in a browser, from all of it down to single samples.
+    """Look at a recording in a browser.
 
     FILE may be unfinished, or a folder of recordings. No device is needed, and nothing is changed. It prints the
     page's address, and runs until Ctrl-C.

@@ -56,6 +56,7 @@ def run_study(daemon, page, labels, loose, folder):
 
     go_to(page, "Record")
     expect(page.locator("#live .lanes button")).to_have_count(64)
+    page.keyboard.press("p")  # drawing in software would take most of this test's time
     page.get_by_text("Name the number keys").click()
     page.get_by_label("Key 1").fill("eyes closed")
     page.get_by_label("Key 2").fill("eyes open")
@@ -168,5 +169,5 @@ def test_the_live_average_equals_biosoc_average(start_daemon, page, tmp_path, cl
     stored = np.loadtxt(tmp_path / "out.csv", delimiter=",", skiprows=1)
     np.testing.assert_allclose(np.c_[live["times"], live["microvolts"]], stored[:, :2], atol=0.01)
     assert live["left_out"]["oversized"] >= 2
-    assert f"{live['count']} epochs" in said
+    assert said.startswith(f"{live['count']} of ")
     expect(page.locator("#average-figures")).to_contain_text(f"{live['count']} epochs, residual noise")
