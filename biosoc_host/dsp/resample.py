@@ -6,17 +6,17 @@ millions. It also spreads a gap over the filter's length.
 
 import math
 from fractions import Fraction
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from biosoc_host.dsp.rows import Read, Signal, read_padded
 
-# A Kaiser-windowed sinc, over rows of the lower rate. Flat up to 0.4 of that rate, 90 dB down from 0.5.
-_REACH = 31
 CUTOFF = 0.45
-_KNOTS = np.linspace(-_REACH, _REACH, 2 * _REACH * 1024 + 1)
-_KERNEL = np.sinc(2 * CUTOFF * _KNOTS) * np.kaiser(len(_KNOTS), 9.5)
+
+# The reach and the cutoff of a Kaiser-windowed sinc, in rows and as a share of the lower rate.
+_ANTI_ALIAS = 31, CUTOFF  # flat up to 0.4, and 90 dB down from 0.5
+_INTERPOLATING = 62, 0.5  # flat up to 0.475, and through every old sample
 
 _BATCH = 64  # new rows from one matrix product
 _PIECE = 16 * _BATCH  # new rows from one read
@@ -28,9 +28,11 @@ class Resampler:
 
     A new row is missing if any old row in its time is. The rows beside a gap are kept: the filter sees the
     gap bridged. A row comes out the same however the signal is read.
+
+    With `interpolate`, a rate that rises or stays keeps the old signal's whole band, at twice the cost.
     """
 
-    def __init__(self, read: Read, rows: int, step: Fraction) -> None:
+    def __init__(self, read: Read, rows: int, step: Fraction, interpolate: bool = False) -> None:
         self._earlier = None
         if step > _MAX_STEP:
             last_step = _MAX_STEP // 2
@@ -38,7 +40,8 @@ class Resampler:
             read, rows, step = self._earlier.read, self._earlier.rows, Fraction(last_step)
         self._read, self._old_rows, self._step = read, rows, step
         self._stretch = max(float(step), 1.0)
-        self._reach = math.ceil(_REACH * self._stretch)
+        reach, cutoff = _INTERPOLATING if interpolate and step <= 1 else _ANTI_ALIAS
+        self._kernel, self._reach = _kernel(reach, cutoff), math.ceil(reach * self._stretch)
         self._weights = lru_cache(maxsize=32)(self._make_weights)
         self.rows: int = math.ceil(rows / step)
 
@@ -86,10 +89,17 @@ class Resampler:
         """(batch, old rows), for a batch that starts `phase` of a row past the old row at one reach."""
         centres = self._reach + float(phase) + np.arange(_BATCH) * float(self._step)
         distances = np.arange(int(centres[-1]) + self._reach + 2) - centres[:, None]
-        weights: Signal = np.interp(distances / self._stretch, _KNOTS, _KERNEL, left=0, right=0)
+        weights: Signal = np.interp(distances / self._stretch, *self._kernel, left=0, right=0)
         # Exact at DC, where an electrode's offset can be a thousand times the signal.
         weights /= weights.sum(axis=1, keepdims=True)
         return weights
+
+
+@cache
+def _kernel(reach: int, cutoff: float) -> tuple[Signal, Signal]:
+    """Distances in rows, and the filter's weight at each."""
+    knots = np.linspace(-reach, reach, 2 * reach * 1024 + 1)
+    return knots, np.sinc(2 * cutoff * knots) * np.kaiser(len(knots), 9.5)
 
 
 def _bridge(values: Signal, reach: int) -> None:

@@ -57,4 +57,4 @@ class _Loop:
             rows = np.maximum(rows, 0) % len(self._columns[0])
             return np.stack([column[rows] for column in self._columns], axis=1)
 
-        return Resampler(read, 1 << 200, step), periods * step.denominator
+        return Resampler(read, 1 << 200, step, interpolate=True), periods * step.denominator

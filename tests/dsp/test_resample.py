@@ -64,3 +64,9 @@ def test_gaps_are_where_cover_says_and_cuts_do_not_matter(rates, rows, random):
     cuts = [0, *sorted(random.choices(range(result.rows), k=4)), result.rows]
     pieces = [result.read(*span) for span in pairwise(cuts)]
     np.testing.assert_allclose(np.concatenate(pieces), whole, rtol=0, atol=1e-12)
+
+
+def test_interpolation_keeps_60_hz_in_a_signal_of_128_hz():
+    old, new = (np.sin(2 * np.pi * 60 * np.arange(4 * rate) / rate)[:, None] for rate in (128, 500))
+    resampler = Resampler(lambda first, end: old[first:end].copy(), 512, Fraction(128, 500), interpolate=True)
+    assert np.abs(resampler.read(500, 1500) - new[500:1500]).max() < 1e-3

@@ -150,6 +150,4 @@ def test_the_eeglab_tutorial_through_the_emulator_averages_to_mnes_result(cli, d
     assert "80 of 80 epochs" in cli("average", "a.h5", "a.csv", "--event", "square").stdout
     ours = np.loadtxt("a.csv", delimiter=",", skiprows=1)[:, 1:33]
     raw = mne.io.read_raw_edf(source, preload=True, verbose="error").resample(500, verbose="error")
-    error = np.abs(ours - 1e6 * mne_average(raw, "square").data.T).max()
-    print("ERR", error)
-    assert error < 1
+    assert np.abs(ours - 1e6 * mne_average(raw, "square").data.T).max() < 1
