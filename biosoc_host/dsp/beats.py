@@ -27,7 +27,7 @@ _WORKING_RATE = 250  # Hz, and up to twice this
 _QRS_BAND, _SHAPE_BAND = (5, 20), (1, 35)  # Hz
 
 # In seconds.
-_PIECE, _MARGIN = 120, 12
+_PIECE, _MARGIN = 240, 12
 _QRS = 0.12  # the longest normal complex
 _REFRACTORY = 0.2
 _P_WAVE, _T_WAVE = 0.25, 0.36  # how far from a complex each may pass for another

@@ -85,7 +85,7 @@ def variability(beats: Signal, used: Mask, broken: Mask) -> Variability:
     """
     intervals = 1000 * np.diff(beats)
     normal, differences = intervals[used], np.diff(intervals)[used[1:] & used[:-1]]
-    lf, hf = _band_powers(beats[1:][used], normal, np.cumsum(broken)[used]) or (None, None)
+    lf, hf = _band_powers(beats[1:][used], normal, np.cumsum(broken, dtype=np.float64)[used]) or (None, None)
     # Rounded, or floating point would decide about a difference of exactly 50 ms.
     large = np.abs(differences).round(6) > 50
     return Variability(

@@ -22,7 +22,7 @@ HEADINGS = {
 """The figures that a table shows, each with its decimals."""
 
 
-class Section(NamedTuple):
+class HrvSection(NamedTuple):
     """The figures from `start` up to `stop` seconds. An interval counts if both its beats lie in there."""
 
     label: str
@@ -55,7 +55,7 @@ class Section(NamedTuple):
 
 
 def table_headings() -> list[str]:
-    """The headings of `Section.cells`."""
+    """The headings of `HrvSection.cells`."""
     return [
         "section",
         "from (s)",
@@ -76,8 +76,8 @@ class HrvReport:
     reasons: NDArray[np.str_]
     """Why each interval is left out, (beats - 1,): "irregular", "out_of_range", or a mark like "gap",
     "clipped" or "offset_step". Empty for one that is used."""
-    whole: Section
-    sections: list[Section]
+    whole: HrvSection
+    sections: list[HrvSection]
     """From each marker to the next."""
 
 
@@ -107,12 +107,12 @@ def analyse(
         reasons[out_of_range(intervals) & ~broken] = "out_of_range"
         reasons[irregular(intervals, reasons == "")] = "irregular"
 
-    def section(label: str, start: float, stop: float) -> Section:
+    def section(label: str, start: float, stop: float) -> HrvSection:
         first, end = np.searchsorted(beats, [start, stop])
         inside = slice(first, max(end - 1, first))
         used = reasons[inside] == ""
         seconds = {cause: float(np.diff(spans.clip(start, stop)).sum()) for cause, spans in marked.items()}
-        return Section(
+        return HrvSection(
             label,
             start,
             stop,

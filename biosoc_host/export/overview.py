@@ -20,7 +20,7 @@ _MAX_SEGMENT_ROWS = 2**15
 _MAX_SEGMENTS = 200
 
 
-class Envelope(NamedTuple):
+class PlotEnvelope(NamedTuple):
     """The extreme volts, (bins, channels), of the rows from each edge to the next. NaN if all are missing."""
 
     edges: NDArray[np.int64]
@@ -30,7 +30,7 @@ class Envelope(NamedTuple):
     """Of the rows, how many were looked at."""
 
 
-def envelope(selection: ExportSelection, progress: ReportProgress, exact: bool = False) -> Envelope:
+def envelope(selection: ExportSelection, progress: ReportProgress, exact: bool = False) -> PlotEnvelope:
     """From every row if that is within the budget or `exact` is set, and else from an excerpt of each bin."""
     if exact or _cost(selection, selection.rows) <= BUDGET:
         return _whole_envelope(selection, progress)
@@ -44,10 +44,10 @@ def envelope(selection: ExportSelection, progress: ReportProgress, exact: bool =
         volts = selection.read(first, first + length)
         lows[index], highs[index] = np.fmin.reduce(volts), np.fmax.reduce(volts)
         progress((index + 1) / bins)
-    return Envelope(edges, lows, highs, bins * length / selection.rows)
+    return PlotEnvelope(edges, lows, highs, bins * length / selection.rows)
 
 
-def _whole_envelope(selection: ExportSelection, progress: ReportProgress) -> Envelope:
+def _whole_envelope(selection: ExportSelection, progress: ReportProgress) -> PlotEnvelope:
     bins = selection.rows if selection.rows <= 2 * BINS else BINS
     edges = np.arange(bins + 1) * selection.rows // bins
     lows, highs = np.full((2, bins, len(selection.channels)), np.nan)
@@ -58,7 +58,7 @@ def _whole_envelope(selection: ExportSelection, progress: ReportProgress) -> Env
         starts = np.maximum(edges[touched] - first, 0)
         lows[touched] = np.fmin(lows[touched], np.fmin.reduceat(volts, starts))
         highs[touched] = np.fmax(highs[touched], np.fmax.reduceat(volts, starts))
-    return Envelope(edges, lows, highs, 1.0)
+    return PlotEnvelope(edges, lows, highs, 1.0)
 
 
 def spectrum(

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from biosoc_host.dsp.hrv import LONGEST
-from biosoc_host.dsp.hrv_report import HrvReport, Section, table_headings
+from biosoc_host.dsp.hrv_report import HrvReport, HrvSection, table_headings
 from biosoc_host.export.plot import WIDTH, add_title, drawing
 from biosoc_host.export.plot_marks import GREY, label_time, mark_events, shade_bad, shortened
 from biosoc_host.export.selection import ExportSelection
@@ -58,7 +58,7 @@ def _poincare(axes: Axes, report: HrvReport) -> None:
     axes.set(xlim=limits, ylim=limits, aspect="equal", xlabel="interval (ms)", ylabel="next interval (ms)")
 
 
-def _table(axes: Axes, sections: list[Section]) -> None:
+def _table(axes: Axes, sections: list[HrvSection]) -> None:
     cells = [[shortened(cell, 18) for cell in section.cells()] for section in sections[:_TABLE_ROWS]]
     table = axes.table(cells, colLabels=table_headings(), loc="center", cellLoc="right", colLoc="right")
     table.auto_set_font_size(False)

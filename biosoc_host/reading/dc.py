@@ -26,7 +26,7 @@ SLOWER = 1.3
 """By this much the board's RC may be slower than the profile says."""
 
 
-class _History(NamedTuple):
+class _DacChanges(NamedTuple):
     """What happened to one column's DAC."""
 
     step_rows: NDArray[np.int64]
@@ -36,7 +36,7 @@ class _History(NamedTuple):
     """The rows after each reset in which the RC's voltage is unknown."""
 
 
-_histories: WeakKeyDictionary[StoredRecording, list[_History]] = WeakKeyDictionary()
+_histories: WeakKeyDictionary[StoredRecording, list[_DacChanges]] = WeakKeyDictionary()
 
 
 def dac_share(recording: StoredRecording, first_row: int, end_row: int, columns: Sequence[int]) -> Floats:
@@ -70,14 +70,14 @@ def dac_share(recording: StoredRecording, first_row: int, end_row: int, columns:
     return (share - dac.zero) * dac.step
 
 
-def _history(recording: StoredRecording) -> list[_History]:
+def _history(recording: StoredRecording) -> list[_DacChanges]:
     if recording not in _histories:
         steps: list[list[OffsetStep]] = [[] for _ in recording.channels]
         for step in recording.offset_steps:
             steps[step.column].append(step)
         volts_per_code, recharging = Dac.of(recording.profile).step, _recharging(recording)
         _histories[recording] = [
-            _History(
+            _DacChanges(
                 np.array([step.row for step in own], np.int64),
                 np.rint(np.cumsum([0, *(step.volts for step in own)]) / volts_per_code).astype(np.int64),
                 # A step of no volts marks a recharge, by the RC as it was measured.

@@ -116,7 +116,7 @@ def test_a_long_signal_takes_no_more_memory_and_a_beat_on_a_border_comes_once():
         return peak
 
     find_beats(read(0, 1000)[:, 0], 250)
-    assert peak_memory(2400) < 1.1 * peak_memory(480)
+    assert peak_memory(2400) < 1.1 * peak_memory(720)
 
 
 def test_the_live_heart_rate_uses_no_interval_across_a_gap():
