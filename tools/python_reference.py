@@ -53,10 +53,24 @@ PUBLIC = {
             "path paths sample_rate rows duration start_time time_zone first_row filter_delay device emulated "
             "scale_assumed state end_reason channels gaps events scale_changes offset_steps clipped bad_spans "
             "clock registers writes profile metadata calibrations "
-            "volts counts dac view envelope to_mne local_time close",
+            "volts counts dac view envelope beats hrv average to_mne local_time close",
         ),
         _ours("A view", "reading.view.RecordingView", "labels rate rows volts bad_spans"),
         _ours("An envelope", "storage.envelope.Envelope", "edges low high"),
+        _ours("An HRV report", "dsp.hrv_report.HrvReport", "channel beats reasons whole sections"),
+        _ours(
+            "A section of an HRV report",
+            "dsp.hrv_report.HrvSection",
+            "label start stop beats used left_out marked_seconds figures",
+        ),
+        _ours(
+            "A section's figures",
+            "dsp.hrv.Variability",
+            "heart_rate sdnn_ms rmssd_ms pnn50 lf_ms2 hf_ms2 lf_hf",
+        ),
+        _ours(
+            "An average", "dsp.average.Average", "events labels times volts noise count left_out rejections"
+        ),
     ],
     "Records": [
         _ours("A column", "model.Channel", "label chip channel kind volts_per_count"),

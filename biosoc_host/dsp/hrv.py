@@ -40,6 +40,7 @@ class Variability(NamedTuple):
     hf_ms2: float | None
     """The same from 0.15 to 0.4 Hz."""
     lf_hf: float | None
+    """Their ratio."""
 
 
 def heart_rate(beats: Signal, volts: Signal, rate: float) -> float | None:

@@ -26,9 +26,13 @@ class HrvSection(NamedTuple):
     """The figures from `start` up to `stop` seconds. An interval counts if both its beats lie in there."""
 
     label: str
+    """That of the marker at which it begins."""
     start: float
+    """Seconds into the recording."""
     stop: float
+    """The same."""
     beats: int
+    """How many were found."""
     used: int
     """The intervals that the figures come from."""
     left_out: dict[str, int]
@@ -36,6 +40,7 @@ class HrvSection(NamedTuple):
     marked_seconds: dict[str, float]
     """How long the signal could not be trusted, by cause."""
     figures: Variability
+    """The heart rate and its variability."""
 
     def as_dict(self) -> dict[str, Any]:
         """As JSON values, with the figures beside the other fields."""
@@ -71,12 +76,14 @@ class HrvReport:
     """The beats of one lead, and their variability."""
 
     channel: str
+    """Its label."""
     beats: Signal
     """Seconds into the recording, (beats,)."""
     reasons: NDArray[np.str_]
     """Why each interval is left out, (beats - 1,): "irregular", "out_of_range", or a mark like "gap",
     "clipped" or "offset_step". Empty for one that is used."""
     whole: HrvSection
+    """From the start to the stop."""
     sections: list[HrvSection]
     """From each marker to the next."""
 

@@ -104,11 +104,14 @@ class Recording(StoredRecording):
     ) -> NDArray[np.float64]:
         """The times of the R peaks in seconds into the recording, (beats,). It needs the extra `heart`.
 
-        None lies in a gap, a clipped stretch or an offset step, but two successive beats may have one between
+        No beat lies in a gap, a clipped stretch or an offset step, but two successive beats may have one between
         them: `hrv` tells which.
 
-        channel: a label or number, among those of the montage. None means lead II, or the first ECG channel.
-        start, stop, montage: as for `volts`.
+        Args:
+            channel: A label or a number, among the montage's channels. None is lead II, or the first ECG channel.
+            start: Seconds into the recording. None is its beginning.
+            stop: The same. None is the end.
+            montage: As for `volts`.
         """
         return beat_times(lead_view(self, channel, montage), start, stop)
 
@@ -127,10 +130,14 @@ class Recording(StoredRecording):
 
         Intervals across a gap, a clipped stretch or an offset step are left out and counted.
 
-        channel, start, stop, montage: as for `beats`.
-        markers: the labels of the events that begin a section. None means all that occur 12 times or fewer.
-        keep_irregular: leave out no interval because of its length.
-        beats: times in seconds to use, such as corrected ones. None means those that `beats` finds.
+        Args:
+            channel: As for `beats`.
+            start: As for `beats`.
+            stop: As for `beats`.
+            montage: As for `beats`.
+            markers: The labels of the events that begin a section. None is all that occur 12 times or fewer.
+            keep_irregular: Whether to leave out no interval because of its length.
+            beats: The times to use in seconds, such as corrected ones. None is those that `beats` finds.
         """
         view = lead_view(self, channel, montage)
         return hrv_report(view, start, stop, markers=markers, keep_irregular=keep_irregular, beats=beats)
@@ -156,12 +163,20 @@ class Recording(StoredRecording):
         Epochs with a gap, a clipped stretch or an offset step are left out and counted. A channel that is marked
         bad causes none to be left out.
 
-        event: the event's label, or several to pool.
-        before, after: seconds on each side of the event, or text like "200ms". `before` is the baseline.
-        reject: the volts from peak to peak above which an epoch is left out. None means no limit, and "auto"
-            1 mV in EEG channels alone.
-        start, stop: use only the events in this span of seconds.
-        channels, montage, mains, highpass, lowpass, resample: as for `volts`.
+        Args:
+            event: The event's label, or a list of labels to pool.
+            before: Seconds before the event, or text like `"200ms"`. They are the baseline, and 0 subtracts none.
+            after: The same, after the event.
+            channels: As for `volts`.
+            reject: The volts from peak to peak above which an epoch is left out. None is no limit, and `"auto"`
+                1 mV in EEG channels alone.
+            start: Use only the events from this many seconds on. None is the beginning.
+            stop: Use only those before this. None is the end.
+            montage: As for `volts`.
+            mains: As for `volts`.
+            highpass: As for `volts`.
+            lowpass: As for `volts`.
+            resample: As for `volts`.
         """
         view = self.view(
             channels, montage=montage, mains=mains, highpass=highpass, lowpass=lowpass, resample=resample
