@@ -57,6 +57,9 @@ FIRST_SWEEP, LATER_SWEEP, SWEEP_GROWTH = 32, 6, 6
 """Input ranges. A short sweep is slower, and so finds the offset more exactly."""
 MOST_SWEEPS = 6
 
+_PATTERN_SAMPLES = 8
+"""Fewer samples could differ from the ramp by a constant just by chance."""
+
 
 @dataclass
 class _RailSearch:
@@ -353,8 +356,11 @@ def _is_steerable(setup: Setup, place: Place) -> bool:
 
 def is_test_pattern(block: Block) -> bool:
     """Whether the block ends with the ramp, which comes from no electrode and so has no offset."""
-    samples = block.samples[-8:]
+    samples = block.samples[-_PATTERN_SAMPLES:]
     whole = ramp(range(MAX_CHIPS), block.end - len(samples), len(samples))
     expected = whole[:, [CHANNELS * each.chip + each.channel for each in block.channels]]
-    known = samples != MISSING
-    return bool(known.any() and (samples == expected)[known].all())
+    # The ramp starts again when the bridge loses power, so it can be any number of rows ahead or behind.
+    ahead = (samples - expected)[samples != MISSING] % (2 * FULL_SCALE)
+    if len(ahead) < _PATTERN_SAMPLES:
+        return bool(len(ahead) and not ahead.any())
+    return bool((ahead == ahead[0]).all())

@@ -135,11 +135,12 @@ def test_rezero_refuses_a_channel_that_is_not_there():
         OffsetLoop(QUIET).control.rezero([(0, 0), (1, 0)])
 
 
-def test_the_test_pattern_causes_no_step():
+@pytest.mark.parametrize("ahead", [0, -2130, 2**20 - 3000])
+def test_the_test_pattern_causes_no_step_wherever_it_began(ahead):
     loop = OffsetLoop(QUIET)
     for row in range(0, 5000, 50):
         loop.control.follow(
-            Block(row, ramp([0], row, 50), np.full((50, 10), 2048, np.uint16), (), loop.setup)
+            Block(row, ramp([0], row + ahead, 50), np.full((50, 10), 2048, np.uint16), (), loop.setup)
         )
         assert not loop.control.to_write
 
