@@ -28,6 +28,7 @@ NEEDED_BY = {
     "daemon": r"^(daemon|ctl|view)$",
     "lsl": r"^--(lsl|markers-from)(=|$)",
     "plot": r"^(plot|sweep)$|\.(png|svg|pdf)$",
+    "heart": r"^(hrv|daemon)$",
     "nwb": r"\.nwb$",
     "bids": r"^bids$",
     "systemrdl": r"^--from(=|$)|\.rdl$",

@@ -51,10 +51,11 @@ def command(
     force: bool,
     **choices: Any,
 ) -> None:
-    """Average the epochs around an event, each less its baseline, and give the residual noise.
+    """Average the epochs around an event, as a plot or CSV.
 
-    OUT is a plot (.png, .svg or .pdf), or .csv with the time in seconds and then each channel in µV. Epochs with
-    a gap, clipped samples or an offset step are left out and counted, as are oversized ones.
+    OUT is a plot (.png, .svg or .pdf), or .csv with the time in seconds and then each channel in µV. Each epoch's
+    baseline is subtracted. Epochs with a gap, clipped samples or an offset step are left out and counted, as are
+    oversized ones. A table gives the residual noise.
     """
     check_suffix(out, (".csv", *PLOT_SUFFIXES))
     if as_plot := out.suffix.lower() in PLOT_SUFFIXES:

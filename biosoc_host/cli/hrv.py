@@ -59,7 +59,7 @@ def command(
     plot: Path | None,
     force: bool,
 ) -> None:
-    """Give the heart rate and its variability, for the whole recording and between markers.
+    """Give the heart rate and its variability, for the whole and between markers.
 
     Intervals across a gap, clipped samples or an offset step are left out and counted, as are irregular ones.
     """

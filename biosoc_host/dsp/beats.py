@@ -50,7 +50,8 @@ def load_detector() -> Callable[[Signal, float], Rows]:
     require("sleepecg", "heart")
     from sleepecg import detect_heartbeats
 
-    return detect_heartbeats
+    detector: Callable[[Signal, float], Rows] = detect_heartbeats
+    return detector
 
 
 def find_beats(volts: Signal, rate: float) -> Signal:
@@ -220,7 +221,8 @@ class _Lead:
 
     def _highest(self, around: Signal, rows: Rows) -> Rows:
         """The row of each highest value in what `_around` gave for `rows`."""
-        return np.clip(rows + around.argmax(axis=1) - around.shape[1] // 2, 0, len(self.shape) - 1)
+        highest: Rows = rows + around.argmax(axis=1) - around.shape[1] // 2
+        return highest.clip(0, len(self.shape) - 1)
 
     def _rows(self, seconds: float) -> int:
         return round(seconds * self.rate)
