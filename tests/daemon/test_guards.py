@@ -16,7 +16,7 @@ from biosoc_host.client import limits
 from biosoc_host.client.errors import DaemonError
 from biosoc_host.client.tokens import provide_token, read_token, token_path
 from biosoc_host.daemon.folder import file_name
-from biosoc_host.daemon.http.guards import Allowance, RefusedError
+from biosoc_host.daemon.http.guards import RateLimit, RefusedError
 from biosoc_host.daemon.http.routes import ROUTES
 from biosoc_host.errors import InputError
 from tests.daemon.talking import WEBSOCKET, ask, open_websocket, read_ramp
@@ -218,16 +218,16 @@ def answered_again(daemon):
         return daemon.client.status()
 
 
-def test_an_allowance_runs_out_and_comes_back_with_time(monkeypatch):
+def test_a_rate_limit_refuses_and_admits_again_with_time(monkeypatch):
     now = [0.0]
     monkeypatch.setattr("biosoc_host.daemon.http.guards.monotonic", lambda: now[0])
-    allowance = Allowance(10, "markers")
+    limit = RateLimit(10, "markers")
     for pause, granted in [(100, 10), (0.25, 2)]:
         now[0] += pause
         for _ in range(granted):
-            allowance.spend()
+            limit.count()
         with pytest.raises(RefusedError, match="at most 10 markers a second"):
-            allowance.spend()
+            limit.count()
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs file modes")

@@ -34,6 +34,12 @@ def wait_for_recording(daemon, **wanted):
     return until(reached)
 
 
+def committed_rows(path):
+    """Those that a crash would leave. The status also counts the rows that wait for the next commit."""
+    with biosoc.open(path) as recording:
+        return recording.rows
+
+
 @needs_sigterm
 def test_a_recording_begins_with_its_history_and_sigterm_closes_it(start_daemon):
     daemon = start_daemon(*RAMP, "--pre-trigger", "400ms")
@@ -68,12 +74,7 @@ def test_a_crashed_recording_is_recovered_at_the_start_even_without_a_device(sta
     crashing.wait_for("streaming")
     crashing.client.start("crash")
     path = crashing.folder / "crash.h5"
-
-    def stored_rows():
-        with biosoc.open(path) as recording:
-            return recording.rows
-
-    rows = until(stored_rows)
+    rows = until(lambda: committed_rows(path))
     kill(crashing, engine_too=True)
     (crashing.folder / "foreign.h5").write_text("not a recording")
 
@@ -171,7 +172,7 @@ def test_a_pulled_cable_is_a_gap_and_a_dead_engine_ends_only_the_file(start_daem
     client = daemon.client
     until(lambda: (status := client.status())["state"] == "disconnected" and "waits" in status["message"])
     until(lambda: tried(client.start, "cable"))
-    until(lambda: client.status()["recording"]["rows"] > 1200)
+    until(lambda: committed_rows(daemon.folder / "cable.h5") > 1200)
     until(lambda: tried(client.configure, chips=[0], channels=[3], gain=320))
     stream = client.status()["stream"]
 

@@ -47,10 +47,10 @@ mains = 50
 def start(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
 
-    def start(address="emu:signal=eeg", profile=None, metadata=None, services=()):
+    def start(address="emu:signal=eeg", profile=None, metadata=None, services=(), **settings):
         def open_device():
             device = biosoc.connect(address, profile=profile)
-            device.configure("eeg")
+            device.configure("eeg", **settings)
             return device
 
         station = Station(address, open_device, "eeg", Folder(tmp_path), Policy(), metadata)
@@ -147,7 +147,8 @@ def test_a_chips_own_fields_are_described_set_and_saved(start):
 
 
 def test_a_re_zeroed_channel_stays_continuous_for_a_client_and_the_page(start, cli):
-    daemon = start("emu:signal=short,offset_drift=1mV/s")
+    # Settling against such a drift would take twenty seconds.
+    daemon = start("emu:signal=short,offset_drift=1mV/s", gain=20, dc_suppression="off")
     until(lambda: daemon.client.status()["row"] > 600)
     stream = daemon.client.stream()
     blocks = [next(stream)]
