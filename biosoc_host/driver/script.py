@@ -1,4 +1,4 @@
-"""Register scripts: set, get, expect and wait, one to a line. docs/guides/registers.md describes them."""
+"""Register scripts: set, get, expect and wait, one to a line. docs/guides/configuration.md describes them."""
 
 import functools
 import re

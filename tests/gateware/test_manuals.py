@@ -121,7 +121,7 @@ def test_the_kinds_and_limits_are_listed():
 
 
 def test_the_pin_table_is_the_boards():
-    manual = (DOCS / "internals/gateware.md").read_text("utf-8")
+    manual = (DOCS / "guides/hardware.md").read_text("utf-8")
     directions = {"in": "i", "out": "o", "both": "io"}
     rows = re.findall(r"^\| `(\w+)` \| J(\d+): ([\d ]+) \| ([\d+\- ]+) \| (\w+) \|", manual, re.MULTILINE)
     assert {row[0]: (f"J_{row[1]}", row[2]) for row in rows} == boards.load("ecp5_5g_evn").pins

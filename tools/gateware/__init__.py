@@ -1,1 +1,1 @@
-"""The reference FPGA bridge. See docs/internals/gateware.md and docs/reference/link-protocol.md."""
+"""The reference FPGA bridge. See docs/guides/hardware.md and docs/reference/link-protocol.md."""

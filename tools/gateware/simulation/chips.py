@@ -1,6 +1,6 @@
 """A pin-level model of chips that are chained on one dataport and one configuration port.
 
-It follows the assumptions of docs/internals/gateware.md and the built-in wire format, so it cannot confirm them.
+It follows the assumptions of docs/guides/hardware.md and the built-in wire format, so it cannot confirm them.
 """
 
 from collections import deque
