@@ -19,7 +19,7 @@ from typing import IO, cast
 
 from biosoc_host.device.engine_handle import EngineHandle
 from biosoc_host.engine.messages import Command
-from biosoc_host.engine.pipe import receive_news, send
+from biosoc_host.engine.pipe import NEWS_FOLLOW, receive_news, send
 from biosoc_host.errors import DeviceError
 
 _BOOT = (
@@ -63,6 +63,8 @@ class EngineProcess(EngineHandle):
         failure = None
         try:
             with io.BufferedReader(cast(io.RawIOBase, self._process.stdout), _PIPE_BYTES) as news:
+                while (line := news.readline()) and not line.endswith(NEWS_FOLLOW):
+                    pass
                 for number, each in receive_news(news):
                     self._dispatch(number, each)
         except Exception:

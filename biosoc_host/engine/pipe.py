@@ -14,6 +14,8 @@ from biosoc_host.engine.messages import Delivery, LogEntry, News, Outcome
 from biosoc_host.errors import BiosocError, DeviceError
 from biosoc_host.model import Block, Event, Setup
 
+NEWS_FOLLOW = b"biosoc news\n"
+"""Sent first, since a site's own hooks may print to the same pipe while Python starts."""
 LIVE_BYTES = 64 * 10**6
 MAX_LOG_ENTRIES = 1000
 _MAX_EVENTS = 10_000

@@ -13,7 +13,7 @@ from typing import IO
 from biosoc_host.engine.logs import PostingHandler
 from biosoc_host.engine.loop import Engine
 from biosoc_host.engine.messages import Command
-from biosoc_host.engine.pipe import Outbox, receive
+from biosoc_host.engine.pipe import NEWS_FOLLOW, Outbox, receive, send
 
 ORPHANED = "the program that started it ended"
 _PARENT_CHECK_SECONDS = 0.5
@@ -24,10 +24,12 @@ _LAST_ROWS_SECONDS = 0.7
 def main() -> None:
     """Run an engine until the parent process closes it, or dies."""
     # A signal for the whole service reaches the parent too, which then closes the engine in order.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
     commands, output = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb", 0)
     os.dup2(2, 1)  # A stray print must not land in the pipe.
+    send(output, NEWS_FOLLOW)
     outbox = Outbox(output)
     logger = logging.getLogger("biosoc_host")
     logger.addHandler(PostingHandler(outbox.post))
@@ -61,8 +63,7 @@ def _watch_parent(parent: int, engine: Engine) -> None:
 
 def _end_without_parent(engine: Engine) -> None:
     engine.submit(Command(None, Engine.close, (ORPHANED,)))
-    time.sleep(
-        _LAST_ROWS_SECONDS
-    )  # As a rule the process ends meanwhile, but a silent bridge holds the loop.
+    # As a rule the process ends meanwhile, but a silent bridge holds the loop.
+    time.sleep(_LAST_ROWS_SECONDS)
     engine.close_files(ORPHANED)
     os._exit(0)

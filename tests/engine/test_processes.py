@@ -85,9 +85,11 @@ def ending(path):
 
 
 @posix_only
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
-def test_a_signal_ends_a_recording_cleanly(tmp_path, name):
-    with recording_process(tmp_path / "r.h5") as (process, _):
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_a_signal_to_every_process_ends_a_recording_cleanly(tmp_path, name):
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)  # Under nohup, biosoc would ignore it.
+    with recording_process(tmp_path / "r.h5") as (process, engine):
+        engine.send_signal(getattr(signal, name))
         process.send_signal(getattr(signal, name))
         out, messages = process.communicate()
     assert process.returncode == 0, messages
@@ -188,3 +190,11 @@ def test_a_script_needs_no_main_guard_and_no_close(tmp_path):
     with biosoc.open(tmp_path / "r.h5") as recording:
         assert recording.state == "complete"
         assert recording.rows >= 100
+
+
+def test_a_site_that_prints_while_python_starts_does_not_disturb_the_engine(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text("print('Welcome\\nto the cluster', end='', flush=True)")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    with biosoc.connect(RAMP) as device:
+        device.record(tmp_path / "r.h5", 0.1)
+    assert ending(tmp_path / "r.h5")[0] == "complete"
