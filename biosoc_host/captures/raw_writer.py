@@ -10,6 +10,7 @@ from pathlib import Path
 
 from biosoc_host.captures.index import PacketLayout, PacketRun
 from biosoc_host.captures.notes import Note, first_line, notes_path
+from biosoc_host.captures.raw_rescue import CaptureWatch
 from biosoc_host.errors import RecordingError
 from biosoc_host.files import Replacement, mark_live
 from biosoc_host.files import reason as system_reason
@@ -54,6 +55,8 @@ class RawWriter:
             mark_live(self._notes)
             self._notes.write(first_line(setup, start_time))
             self._notes.flush()
+            self._watch = CaptureWatch(path, self._capture, self._notes)
+            self._watch.check()
             undo.pop_all()
 
     def packets(self, data: bytes) -> None:
@@ -109,6 +112,7 @@ class RawWriter:
             for file in (self._capture, self._notes):
                 file.flush()
                 os.fsync(file.fileno())
+            self._watch.finish()
 
     def abandon(self) -> None:
         """Closes both files. Unless rows were noted, removes them and brings back the ones that they replaced."""
@@ -139,6 +143,7 @@ class RawWriter:
                 self._capture.flush()  # first, so that no note tells of bytes that are not there
                 self._notes.write(note.line(self._noted_setup))
                 self._notes.flush()
+                self._watch.check()
             self._noted_setup = note.setup
             if self._has_rows:
                 self._replacement.keep()

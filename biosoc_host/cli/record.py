@@ -162,6 +162,8 @@ def _summarise(progress: Progress, path: Path) -> None:
     if progress.clipped:
         say(_clipping_warning(progress))
     parts = f" in {len(progress.paths)} parts" if len(progress.paths) > 1 else ""
+    if gone := sum(not part.exists() for part in progress.paths):
+        parts += f", of which {gone} {'is' if gone == 1 else 'are'} no longer there"
     click.echo(
         f"{printable(str(_short(progress.paths[0])))}: {progress.rows} rows ({format_duration(progress.seconds)}), "
         f"{progress.gaps} gap{'s' * (progress.gaps != 1)}, {format_size(progress.size)}{parts}"

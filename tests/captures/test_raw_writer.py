@@ -1,5 +1,7 @@
 """What the notes of a raw capture carry through `decode`, and what becomes of the files that it replaces."""
 
+import shutil
+import sys
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -7,6 +9,7 @@ import numpy as np
 import pytest
 
 import biosoc_host as biosoc
+from biosoc_host.captures import raw_writer
 from biosoc_host.captures.declared import DeclaredSettings
 from biosoc_host.captures.raw_writer import RawWriter
 from biosoc_host.model import Block, OffsetStep
@@ -70,3 +73,35 @@ def test_a_live_capture_is_not_replaced(tmp_path):
         RawWriter(tmp_path / "c.bin", SETUP, START, overwrite=True)
     writer.close()
     assert (tmp_path / "c.bin").stat().st_size == 50 * 88
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows deletes no open file")
+@pytest.mark.parametrize(
+    ("gone", "rescued"),
+    [("out/c.bin", "out/c.rescued.bin"), ("out/c.bin.jsonl", "out/c.rescued.bin"), ("out", "c.rescued.bin")],
+)
+def test_a_deleted_capture_is_noticed_and_saved(cli, tmp_path, monkeypatch, caplog, gone, rescued):
+    monkeypatch.setattr(raw_writer, "NOTE_SECONDS", 0)
+    (tmp_path / "out").mkdir()
+    writer = RawWriter(tmp_path / "out/c.bin", SETUP, START, overwrite=False)
+    first = write(writer, 0)
+    shutil.rmtree(tmp_path / gone) if gone == "out" else (tmp_path / gone).unlink()
+    second = write(writer, 50)
+    assert "was deleted or replaced" in caplog.text
+    writer.close()
+    assert str(tmp_path / rescued) in caplog.text
+    cli("decode", rescued, "all.h5")
+    with biosoc.open("all.h5") as recording:
+        np.testing.assert_allclose(recording.volts(), np.vstack([first, second]), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["c.bin", "c.bin.jsonl"])
+def test_an_emptied_capture_is_no_success(tmp_path, monkeypatch, caplog, name):
+    monkeypatch.setattr(raw_writer, "NOTE_SECONDS", 0)
+    writer = RawWriter(tmp_path / "c.bin", SETUP, START, overwrite=False)
+    write(writer, 0)
+    (tmp_path / name).write_bytes(b"")
+    write(writer, 50)
+    assert f"has overwritten {tmp_path / name}" in caplog.text
+    with pytest.raises(biosoc.RecordingError, match="overwrote the raw capture"):
+        writer.close()
