@@ -26,8 +26,11 @@ _SECONDS = {
     **dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0),
     **dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3),
     **dict.fromkeys(("us", "µs", "μs", "microseconds"), 1e-6),
+    **dict.fromkeys(("ns", "nanoseconds"), 1e-9),
 }
-_TIME = re.compile(r"(elapsed )?(t|time|times|time ?stamps?|date ?time|zeit|temps|tiempo)|sec(ond)?s?", re.I)
+_TIME = re.compile(
+    r"(elapsed |relative )?(t|time|times|time ?stamps?|date ?time|zeit|temps|tiempo)|sec(ond)?s?", re.I
+)
 _RATE = re.compile(
     r"(?:sampl\w*[ _-]?(?:rate|freq\w*)|\bs?rate|\bfs|\bsfreq)(?: ?[(\[](k?)hz[)\]])?[\s:=,\"]*"
     r"(\d{1,9})(?:([.,])(\d{1,12}))?[\s,\"]*(k(?=hz|\b))?",

@@ -22,6 +22,10 @@ _WINDOW = 64
 """Rows over which jitter is averaged."""
 _MOST_JITTER = 4
 """Periods by which jitter may take the time backwards."""
+_BURST = 1 / 3
+"""Rows that are less than this share of a period apart arrived together."""
+_SPARSEST = 1 / 50
+"""The least share of the time that epochs may fill."""
 
 
 def parse_clock_times(cells: Sequence[str], lines: Sequence[int]) -> Floats:
@@ -67,19 +71,47 @@ def place_rows(times: Floats, lines: NDArray[np.int32], notes: list[str]) -> tup
     if len(times) < 20 or _spread(times, rows) > 0.9 * times[-1] / rows[-1]:
         usual = steps[steps < 1.6 * np.median(steps)]
         # A missing row only lengthens a step. Jitter also shortens some.
-        if len(usual) and usual.min() > 0.65 * usual.mean() > 0:
+        even = len(usual) and usual.min() > 0.65 * usual.mean() > 0
+        # Rows that fill little of the time are packets, however even their steps. Long runs may be epochs.
+        long_runs = len(steps) - len(usual) < len(steps) / _WINDOW
+        if even and (len(times) < 20 or usual.mean() > (_SPARSEST if long_runs else _BURST) * period):
             rows[1:] = np.cumsum(np.maximum(np.rint(steps / usual.mean()), 1))
         else:
-            rough = _rows_by_lasting_delays(times / period)
-            rows = _rows_by_lasting_delays(times / _fitted_period(times, rough))
-            notes.append(
-                f"its times vary by {_spread(times, rows) * 1e3:.2g} ms: its rows are played evenly spaced"
-            )
+            stamped = times
+            times, period, burst = _without_bursts(times, period, lag)
+            rough = _rows_by_lasting_delays(times / period, burst)
+            rows = _rows_by_lasting_delays(times / _fitted_period(times, rough), burst)
+            jitter = f"{_spread(stamped, rows) * 1e3:,.1f} ms"
+            notes.append(f"its times vary by {jitter}: its rows are played evenly spaced")
     period = _fitted_period(times, rows)
     exact = 1 / period
     slack = exact * (_spread(times, rows) / times[-1] * min(1, 10 / len(rows) ** 0.5) + 1e-9)
     rounded = (round(exact, places) for places in range(7))
     return next((rate for rate in rounded if rate and abs(rate - exact) <= slack), exact), rows
+
+
+def _without_bursts(times: Floats, period: float, lag: int) -> tuple[Floats, float, float]:
+    """Spaces out rows that were stamped together, as a packet's are, or those that a stall held up.
+
+    The last row of a burst waited least, so it dates the others. Also gives a better `period`, from rows that are
+    about `lag` apart, and the mean number of rows in a burst.
+    """
+    lasts = np.flatnonzero(np.diff(times) >= _BURST * period)
+    if len(lasts) < 3:
+        return times, period, 1
+    if lasts[-2:].tolist() == [
+        len(times) - 3,
+        len(times) - 2,
+    ]:  # Or else the file's end may cut a burst short.
+        lasts = np.append(lasts, len(times) - 1)
+    burst = len(times) / len(lasts)
+    apart = max(int(lag / burst), 1)
+    slopes = (times[lasts[apart:]] - times[lasts[:-apart]]) / (lasts[apart:] - lasts[:-apart])
+    period = max(float(np.median(slopes)), _BURST * period)
+    rows = np.arange(len(times))
+    dating = lasts[np.minimum(np.searchsorted(lasts, rows), len(lasts) - 1)]
+    spaced = times[dating] + (rows - dating) * period
+    return spaced - spaced[0], period, burst
 
 
 def _fitted_period(times: Floats, rows: Floats) -> float:
@@ -95,8 +127,11 @@ def _spread(times: Floats, rows: Floats) -> float:
     return float(np.ptp(times - rows * (times[-1] / rows[-1])))
 
 
-def _rows_by_lasting_delays(periods: Floats) -> Floats:
-    """The row of each time, given in `periods`. Rows are missing where times become later and stay so."""
+def _rows_by_lasting_delays(periods: Floats, burst: float) -> Floats:
+    """The row of each time, given in `periods`. Rows are missing where times become later and stay so.
+
+    burst: how many rows share their jitter, and are lost together.
+    """
     from scipy.signal import find_peaks
 
     rows = np.arange(len(periods), dtype=np.float64)
@@ -104,7 +139,8 @@ def _rows_by_lasting_delays(periods: Floats) -> Floats:
     jitter = np.percentile(np.abs(periods[lag:] - periods[:-lag] - lag), 60)
     after = np.arange(1, len(rows))
     first, end = np.maximum(after - _WINDOW, 0), np.minimum(after + _WINDOW, len(rows))
-    least = np.maximum(5 * jitter * np.sqrt(1 / (after - first) + 1 / (end - after)), 0.6)
+    before, behind = (np.minimum(burst / count, 1) for count in (after - first, end - after))
+    least = np.maximum(5 * jitter * np.sqrt(before + behind), 0.6 * burst)
     for _ in range(4):  # Gaps within one window are found one after the other.
         sums = np.concatenate([[0], np.cumsum(periods - rows)])
         delay = (sums[end] - sums[after]) / (end - after) - (sums[after] - sums[first]) / (after - first)

@@ -23,12 +23,13 @@ _PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6, "n": 1
 # Micro and mu in either case, also as UTF-8 looks in Windows-1252, and as DOS and Shift JIS have them.
 _MICRO = re.compile("Âµ|Î¼|\x83Ê|[µμ\u039cæ]")
 _NO_VOLTAGE = re.compile(
-    r"\b(status|trig(ger)?s?|stim?|markers?|events?|annotations?|index|idx|rows?|count(er)?|seq(uence)?|id"
+    r"\b(stat(us\w*|e)?|flags?|valid\w*|crc|checksum|trig(ger)?s?|trg|ttl|sync|din|sti(m|mulus)?|markers?|events?"
+    r"|annotations?|epochs?|trials?|index|idx|rows?|count(er)?|cnt|n?seq(uence)?|id|elapsed"
     r"|(sample|frame|packet) (no|nr|num(ber)?)|packets?|frames?|unnamed|time(stamp)?"
     r"|acc(el\w*|[xyz])?|gyro\w*|temperature|s[ap]o2|battery|digital|not used)\b"
 )
 """Labels that outweigh a unit, since programs often write the same one for every column."""
-_PERHAPS_NO_VOLTAGE = re.compile(r"\b(samples?|temp|resp(iration)?|pleth)\b")
+_PERHAPS_NO_VOLTAGE = re.compile(r"\b(samples?|temp|resp(iration)?|pleth|labels?|class|hr|bpm|pulse)\b")
 """Labels that count only where there is no unit."""
 _ELECTRODE = re.compile(r"\b(s?e[cekmox]g|lead)\b")
 
@@ -120,13 +121,15 @@ def _is_voltage(trace: Trace) -> bool:
 
 
 def _counts_rows(trace: Trace) -> bool:
-    """Whether nearly every value is one more than the last. Without a unit, any even step counts."""
+    """Whether nearly every value is one more than the last, or starts over. Without a unit, any even step counts."""
     values = trace.values[:10_000]
-    steps = np.diff(values[np.abs(values) < 1e300])
-    if len(steps) < 8:
+    values = values[np.abs(values) < 1e300]
+    if len(steps := np.diff(values)) < 8:
         return False
     usual = 1.0 if trace.unit else np.median(steps)
-    return bool(np.mean(np.abs(steps - usual) < 0.01 * usual) > 0.95)
+    counting = np.abs(steps - usual) < 0.01 * usual
+    wrapping = (values[:-1] == values.max()) & (values[1:] == values.min())
+    return bool(counting.mean() > 0.92 and np.mean(counting | wrapping) > 0.95)
 
 
 def _bridged(values: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -333,6 +333,10 @@ UNEVEN_TIMES = {
     "late stamps": lambda times, random: times + random.exponential(1e-3, len(times)),
     "the clock of Windows": lambda times, random: times // 0.015625 * 0.015625,
     "packets of twelve": lambda times, random: (times + 1e-9) // 0.048 * 0.048,
+    "packets stamped row by row": lambda times, random: (
+        (times + 1e-9) // 0.1 * 0.1 + (times + 1e-9) % 0.1 / 400
+    ),
+    "a stall that is caught up": lambda times, random: np.where((times > 2) & (times < 2.4), 2.4, times),
 }
 
 
@@ -345,6 +349,11 @@ def test_jitter_is_not_missing_data_and_does_not_hide_it(saved, kind, missing):
     assert any("bridged" in note for note in playback.notes) == bool(missing)
 
 
+def test_epochs_with_long_pauses_between_them_are_no_packets(saved):
+    rows = np.arange(1000)
+    assert open_playback(saved(timed(rows // 100 + rows % 100 / 1000))).duration == pytest.approx(9.1)
+
+
 def test_times_that_are_rounded_coarsely_or_pass_midnight_skip_no_row(saved):
     assert open_playback(saved(timed(np.round(np.arange(1600) / 800, 3)))).duration == 2
     assert_plays_tones(saved(csv_text().replace("\n0.", "\n23:59:59.").replace("\n1.", "\n00:00:00.")))
@@ -355,10 +364,11 @@ def test_times_that_are_rounded_coarsely_or_pass_midnight_skip_no_row(saved):
     [
         *(
             (label, 9000 + TIMES // 1)
-            for label in ("Status", "TRIGGER", "STI 014", "SampleIndex", "AccX", "SpO2")
+            for label in ("Status", "TRIGGER", "STI 014", "SampleIndex", "AccX", "SpO2", "TRG", "Flags")
         ),
         ("n", np.arange(400)),
         ("Ch9", np.arange(400) % 256),
+        ("Ch8", np.arange(400) % 16),
     ],
 )
 def test_what_is_no_voltage_is_skipped_whatever_its_unit_says(saved, label, values):
