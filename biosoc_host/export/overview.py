@@ -1,5 +1,6 @@
 """Reduces a selection of any length to what a plot can show, with a bounded amount of reading."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpy.typing import NDArray
 
 from biosoc_host.dsp.rows import Signal
 from biosoc_host.dsp.spectra import MIN_ROWS, Spectrum, welch
-from biosoc_host.export.selection import ExportSelection, ReportProgress
+from biosoc_host.export.selection import DISTORTED, BadInterval, ExportSelection, ReportProgress
 
 BINS = 2000
 BUDGET = 2**27
@@ -28,6 +29,19 @@ class PlotEnvelope(NamedTuple):
     highs: Signal
     share: float
     """Of the rows, how many were looked at."""
+
+    def extremes(self, bad: Iterable[BadInterval]) -> tuple[Signal, Signal]:
+        """Each channel's lowest and highest volts outside the `bad` intervals, or within them if that is all."""
+        marked = np.zeros(self.lows.shape, bool)
+        for first, end, label, channels in bad:
+            if label in DISTORTED:
+                bins = slice(
+                    np.searchsorted(self.edges, first, "right") - 1, np.searchsorted(self.edges, end)
+                )
+                marked[bins, channels] = True
+        marked &= (~marked & np.isfinite(self.lows)).any(axis=0)
+        lows, highs = (np.where(marked, np.nan, volts) for volts in (self.lows, self.highs))
+        return np.fmin.reduce(lows), np.fmax.reduce(highs)
 
 
 def envelope(selection: ExportSelection, progress: ReportProgress, exact: bool = False) -> PlotEnvelope:

@@ -110,14 +110,15 @@ def add_title(figure: Figure, selection: ExportSelection, *more_lines: str) -> T
 
 
 def _traces(axes: Axes, selection: ExportSelection, options: PlotOptions, progress: ReportProgress) -> None:
-    """A lane for each channel, which its own range or the largest one fills."""
-    edges, lows, highs, share = overview.envelope(selection, progress, options.exact)
+    """A lane for each channel, which its own range or the largest one fills. Marked samples may be cut off."""
+    edges, lows, highs, share = envelope = overview.envelope(selection, progress, options.exact)
     times = selection.seconds(0) + edges / float(selection.rate)
-    bottoms, tops = np.fmin.reduce(lows), np.fmax.reduce(highs)
+    bottoms, tops = envelope.extremes(selection.bad_intervals)
     largest = np.fmax.reduce(tops - bottoms)
     for lane, (bottom, top) in enumerate(zip(bottoms, tops, strict=True)):
         height = (largest if options.same_scale else top - bottom) or 1
-        low, high = (lane - 0.88 * (volts[:, lane] - (bottom + top) / 2) / height for volts in (lows, highs))
+        offsets = (0.88 * (volts[:, lane] - (bottom + top) / 2) / height for volts in (lows, highs))
+        low, high = (lane - offset.clip(-0.5, 0.5) for offset in offsets)
         colour = _COLOURS[lane % len(_COLOURS)]
         if len(times) - 1 == selection.rows:
             axes.plot(times[:-1], low, color=colour, linewidth=0.7)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from biosoc_host.dsp.rows import Signal
+from biosoc_host.dsp.rows import Mask, Signal
 from biosoc_host.errors import InputError
 from biosoc_host.export.plot_marks import label_time, mark_events, shade_bad, shortened
 from biosoc_host.export.selection import ExportSelection, ReportProgress
@@ -35,19 +35,23 @@ def draw_ecg(selection: ExportSelection, time_of_day: bool, progress: ReportProg
     for rows in strips:
         traces.append(_trace(selection, rows))
         progress(rows.stop / selection.rows)
-    largest = max(np.nan_to_num(np.abs(volts)).max() for _, volts in traces) * _MM_PER_VOLT
+    largest = (
+        max(np.nan_to_num(np.abs(volts[~marked])).max(initial=0) for _, volts, marked in traces)
+        * _MM_PER_VOLT
+    )
     lane = min(max(10 * math.ceil(largest / 7), _LOWEST_LANE), _HIGHEST_LANE)
     height = _TOP + len(strips) * (lanes * lane + _BETWEEN) - _BETWEEN + _BOTTOM
     figure = Figure((_WIDTH / _MM_PER_INCH, height / _MM_PER_INCH))
     width, meanings = (_LEAD_IN + STRIP_SECONDS) * _MM_PER_SECOND, []
-    for index, (rows, (times, volts)) in enumerate(zip(strips, traces, strict=True)):
+    for index, (rows, (times, volts, marked)) in enumerate(zip(strips, traces, strict=True)):
         bottom = height - _TOP - lanes * lane - index * (lanes * lane + _BETWEEN)
         axes = figure.add_axes((_LEFT / _WIDTH, bottom / height, width / _WIDTH, lanes * lane / height))
         start, per_volt = selection.seconds(rows.start), -_MM_PER_VOLT / lane
         axes.set(xlim=(start - _LEAD_IN, start + STRIP_SECONDS), ylim=(lanes - 0.5, -0.5))
         _rule(axes, lane)
-        # As on paper, a tall wave runs into the next lane and is not cut off.
-        axes.plot(times, np.arange(lanes) + volts * per_volt, "k", linewidth=0.6, clip_on=False)
+        # As on paper, a tall wave runs into the next lane and is not cut off. Marked samples stay in their own.
+        offsets = np.where(marked, (volts * per_volt).clip(-0.5, 0.5), volts * per_volt)
+        axes.plot(times, np.arange(lanes) + offsets, "k", linewidth=0.6, clip_on=False)
         axes.plot(start + _PULSE[0], np.arange(lanes) + _PULSE[1, :, None] * per_volt, "k", linewidth=0.6)
         axes.set_yticks(range(lanes), [shortened(label, 12) for label in selection.labels])
         meanings += shade_bad(axes, selection, rows)
@@ -57,16 +61,22 @@ def draw_ecg(selection: ExportSelection, time_of_day: bool, progress: ReportProg
     return figure
 
 
-def _trace(selection: ExportSelection, rows: range) -> tuple[Signal, Signal]:
-    """The seconds and the volts to draw, with each channel's median at 0. Of many rows, the extremes."""
+def _trace(selection: ExportSelection, rows: range) -> tuple[Signal, Signal, Mask]:
+    """The seconds and the volts to draw, and which are marked. Of many rows, the extremes.
+
+    Each channel's median is at 0.
+    """
     volts = selection.read(rows.start, rows.stop)
-    present = ~np.isnan(volts).all(axis=0)
-    volts[:, present] -= np.nanmedian(volts[:, present], axis=0)
+    marked = np.isnan(selection.read_trusted(rows.start, rows.stop))
+    level = np.where(marked & ~marked.all(axis=0), np.nan, volts)
+    present = ~np.isnan(level).all(axis=0)
+    volts[:, present] -= np.nanmedian(level[:, present], axis=0)
     starts = np.arange(0, len(rows), max(len(rows) // _MAX_POINTS, 1))
     if len(starts) < len(rows):
         extremes = np.stack([np.minimum.reduceat(volts, starts), np.maximum.reduceat(volts, starts)], axis=1)
+        marked = np.logical_or.reduceat(marked, starts).repeat(2, axis=0)
         starts, volts = starts.repeat(2), extremes.reshape(-1, volts.shape[1])
-    return selection.seconds(rows.start) + starts / float(selection.rate), volts
+    return selection.seconds(rows.start) + starts / float(selection.rate), volts, marked
 
 
 def _rule(axes: Axes, lane: int) -> None:

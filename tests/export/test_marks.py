@@ -91,3 +91,13 @@ def test_plots_shade_each_cause_and_spectra_leave_them_out(tmp_path):
     assert np.allclose(boxes, [[10, -0.5, 11, 0.5], [4, 0.5, 4.1, 1.5]])
     assert "blue: offset step  ·  orange: clipped" in axes.get_xlabel()
     assert spectrum.rms(1, 250)[1] == pytest.approx(1e-4 / np.sqrt(2), rel=0.01)
+
+
+@pytest.mark.parametrize("options", [PlotOptions("traces"), PlotOptions(ecg_grid=True)])
+def test_marked_samples_neither_set_the_scale_of_a_plot_nor_leave_their_lane(tmp_path, options):
+    with open_recording(stepped(tmp_path / "a.h5")) as recording:
+        axes = draw(select(recording, 2, 6, channels=1), options, lambda done: None).axes[0]
+    seconds, lanes = axes.lines[0].get_data()
+    assert lanes.min() == -0.5
+    # The sine of 0.2 mV fills its lane, or 2 mm of the lowest lane on the grid.
+    assert np.ptp(lanes[seconds < 4]) == pytest.approx(0.1 if options.ecg_grid else 0.88, rel=0.01)
