@@ -25,6 +25,9 @@ _NEARBY_HEADERS = 8 * MAX_CHIPS
 _LOOKAHEAD_BYTES = (_FAR_ROWS + 2) * MAX_PADDING_BYTES
 _STEADY_SHARE = 0.95
 _IDLE_SHARE = 0.8
+_GAINED_BITS = 8, 16
+"""Where most packets have no padding, so few bytes after one are more likely to have been gained within it."""
+_BUS_BYTES = 2, 4, 8, 16, 32
 
 
 class Framing(NamedTuple):
@@ -35,6 +38,8 @@ class Framing(NamedTuple):
     """The bits after each chip's packets. None stands for idle bits of any number."""
     slips: frozenset[int] = frozenset()
     """The bits of a byte at which the first packets began."""
+    busy: bool = False
+    """Whether the padding is not idle, so that it may be a part of the packets."""
 
     @property
     def varies(self) -> bool:
@@ -75,14 +80,39 @@ def learn_framing(data: bytes, order: BitOrder) -> Framing:
     for index in np.flatnonzero(neighbours).tolist():
         seen[address(int(words[index]))].append((int(starts[index] - ends[index]), bool(idle[index])))
     padding = {chip: _padding(gaps) for chip, gaps in seen.items()}
-    return Framing(order, padding, frozenset((bits[neighbours] % 8).tolist()))
+    padded = [idle for chip, gaps in seen.items() for bits, idle in gaps if bits and bits == padding[chip]]
+    return Framing(order, padding, frozenset((bits[neighbours] % 8).tolist()), 2 * sum(padded) < len(padded))
+
+
+def false_padding(data: bytes, framing: Framing) -> str:
+    """Why the 44 bytes from each header are not its packet, as words for the user. Empty if nothing shows that."""
+    headers = find_headers(data, framing.order)
+    bits, words = headers.bits[headers.continued], headers.words[headers.continued]
+    if not framing.is_padded or len(bits) < 2:
+        return ""
+    values, places = np.frombuffer(data, np.uint8), bits[:, None] // 8 + np.arange(4)
+    for size in _BUS_BYTES:
+        before, header, after = (values.take(places + step, mode="clip") for step in (-size, 0, size))
+        if np.mean(((header == before) | (header == after)).all(axis=1)) >= _IDLE_SHARE:
+            return (
+                f"each word of {8 * size} bits is repeated, as on a bus that is sampled without its strobe, "
+                "so capture the strobe too"
+            )
+    overlap = (np.diff(bits) < PACKET_BITS) & (np.diff(words) % COUNTER_WRAP <= 1)
+    if framing.busy and np.mean(overlap) > 0.25:
+        return (
+            "its packets overlap, as when words of 64 bits or more are swapped, so save it in narrower words"
+        )
+    return ""
 
 
 def _padding(gaps: list[tuple[int, bool]]) -> int | None:
     usual, count = Counter(bits for bits, _ in gaps).most_common(1)[0]
     others = [idle for bits, idle in gaps if bits != usual]
     steady = count >= _STEADY_SHARE * len(gaps) or len(others) < 2
-    return usual if steady or sum(others) < _IDLE_SHARE * len(others) else None
+    gained = sum(bits in _GAINED_BITS for bits, _ in gaps)
+    damaged = not usual and 2 * count > len(gaps) and gained >= _IDLE_SHARE * len(others)
+    return usual if steady or damaged or sum(others) < _IDLE_SHARE * len(others) else None
 
 
 def _idle_until(data: bytes, starts: NDArray[np.int64]) -> NDArray[np.int64]:

@@ -90,5 +90,9 @@ def _report(name: str, kind: Format, stream: ByteStream, chosen: repair.Repair) 
         log.info("%s has %s: undoing that", name, ", and ".join(chosen.undone))
     if chosen.framing and chosen.framing.varies:
         log.warning("the padding varies, so a packet that lost or gained some bits or bytes can go unnoticed")
+    if chosen.framing and chosen.framing.busy:
+        log.warning(
+            "the padding is not idle: if it stands within the packets and not after them, the samples are wrong"
+        )
     for warning in stream.warnings:
         log.warning("%s", warning)

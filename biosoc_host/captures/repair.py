@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from biosoc_host.captures.forms import Survey, Unswapper, best_survey, survey_of
-from biosoc_host.captures.framing import Framing, has_slipped, learn_framing, unframe
+from biosoc_host.captures.framing import Framing, false_padding, has_slipped, learn_framing, unframe
 from biosoc_host.captures.headers import AS_SENT, LSB_FIRST, ORDERS, BitOrder, find_headers
 from firmware_protocol.dataport import PACKET_BYTES
 
@@ -45,17 +45,18 @@ def choose_repair(head: bytes) -> Repair:
     if not (orders := likely_orders(head)):
         return plain
     _, outer, inner = orders
-    framing = learn_framing(b"".join(_rearranged([head], outer)), inner)
+    data = b"".join(_rearranged([head], outer))
+    framing = learn_framing(data, inner)
     undone = [outer.description] * (outer != AS_SENT) + framing.descriptions()
     if not undone:
         return plain
     apply = partial(_unframed, outer=outer, framing=framing)
     repaired = survey_of(b"".join(apply([head])))
-    return (
-        Repair(repaired, apply, undone, framing)
-        if repaired.packets >= max(found.packets + 1, LEAST_PACKETS)
-        else plain
-    )
+    if repaired.packets < max(found.packets + 1, LEAST_PACKETS):
+        return plain
+    if reason := false_padding(data, framing):
+        return plain._replace(survey=found._replace(diagnoses=[reason], convincing=False))
+    return Repair(repaired, apply, undone, framing)
 
 
 def likely_orders(head: bytes) -> tuple[int, BitOrder, BitOrder] | None:

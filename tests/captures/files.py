@@ -160,6 +160,13 @@ def dump(packets, form, title="", size=16):
     )
 
 
+def dump_of_words(packets, offset, word, size, count, step):
+    """Lines of `count` words of `size` bytes, whose offsets rise by `step`."""
+    every = [word.format(value) for value in words(packets, size)]
+    lines = (every[at : at + count] for at in range(0, len(every), count))
+    return "".join(" ".join([offset.format(n * step), *line]) + "\n" for n, line in enumerate(lines))
+
+
 def intel_hex(packets):
     records = [bytes([44, *(44 * index).to_bytes(2), 0, *packet]) for index, packet in enumerate(packets)]
     return "".join(
@@ -188,6 +195,10 @@ PIN_FILES = {
     "samples of 16 pins": lambda levels: raw_samples(levels, 2),
     "Logic 2 CSV": level_table,
     "Logic 1 CSV": lambda levels: level_table(levels, str, "Sample", ", "),
+    "Logic 1 CSV with one number": lambda levels: (
+        "Time[s], Data[Hex]\n"
+        + "".join(f"{at * 1e-8:.15f}, 0x{int(''.join(map(str, row)), 2):X}\n" for at, row in changes(levels))
+    ),
     "CSV with dates": lambda levels: level_table(levels, "2024-03-01T10:00:00.{:09d}+00:00".format),
     "CSV with rounded times": lambda levels: level_table(
         levels, lambda at: f"{1e-4 + at / 1e8:.2E}".replace(".", ","), comma=";"
@@ -242,4 +253,14 @@ WORD_FILES = {
     "010 Editor": lambda p: dump(p, "{:04X}h: {:59} {}\n", size=20),
     "od": lambda p: dump(p, "{:07o} {}\n") + f"{p.size:07o}\n",
     "gdb": lambda p: dump(p, "0x2000{0:04x} <c+{0}>:\t{1}\n", size=8),
+    "J-Link": lambda p: dump(p, "2000{:04X} = {}\n"),
+    "ModelSim, which counts words": lambda p: dump_of_words(p, "{:5d}:", "{:04x}", 2, 4, 4),
+    "dump that counts words of 32 bits": lambda p: dump_of_words(p, "{:04X}:", "{:08X}", 4, 8, 8),
+    "od in octal": lambda p: dump_of_words(p, "{:07o}", "{:06o}", 2, 8, 16),
+    "od -b": lambda p: dump_of_words(p, "{:07o}", "{:03o}", 1, 16, 16),
+    "hexdump -d": lambda p: dump_of_words(p, "{:07x}", "  {:05d}", 2, 8, 16),
+    "xxd -b": lambda p: dump_of_words(p, "{:08x}:", "{:08b}", 1, 6, 6),
+    "readmemh of a wider memory": lambda p: each(p, 2, "{0:08x}\n"),
+    "second C array": lambda p: "int gains[] = {20, 80};\nuint16_t c[] = {" + each(p, 2, "{0}, ") + "};",
+    "SystemVerilog array": lambda p: "logic [15:0] c [] = '{" + each(p, 2, "16'h{0:04X}, ") + "};",
 }

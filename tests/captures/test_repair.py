@@ -101,6 +101,36 @@ def test_undoing_hides_no_lost_or_added_byte(said, kind, at, count):
     assert np.count_nonzero(found == MISSING) <= 100
 
 
+@pytest.mark.parametrize("size", [2, 4])
+@pytest.mark.parametrize("cycles", [2, 5])
+def test_words_that_stay_on_the_bus_are_not_taken_for_padding(size, cycles):
+    with pytest.raises(biosoc.InputError, match=f"each word of {8 * size} bits is repeated"):
+        decoded(PACKETS.reshape(-1, size).repeat(cycles, axis=0).tobytes())
+
+
+def test_swapped_words_of_64_bits_are_not_taken_for_padding():
+    with pytest.raises(biosoc.InputError, match="its packets overlap"):
+        decoded(swapped(PACKETS, 8).tobytes())
+
+
+@pytest.mark.parametrize(("said", "warned"), [("4 bytes of padding", True), ("20 bytes of padding", False)])
+def test_padding_that_is_not_idle_gets_a_warning(said, warned, caplog):
+    decoded(CHANGES[said](PACKETS).tobytes())
+    assert ("the padding is not idle" in caplog.text) == warned
+
+
+@pytest.mark.parametrize("piece", [1, 1 << 20])
+def test_a_file_written_in_text_mode_on_windows_is_restored(piece):
+    assert np.array_equal(decoded(PACKETS.tobytes().replace(b"\n", b"\r\n"), piece=piece), SAMPLES)
+
+
+def test_bytes_that_many_packets_gained_are_not_taken_for_padding():
+    data = np.insert(PACKETS.ravel(), np.arange(10, 70, 9) * 44 + 9, 0x77)
+    found = decoded(data.tobytes())
+    assert np.array_equal(found[found != MISSING], SAMPLES[found != MISSING])
+    assert np.count_nonzero(found == MISSING) >= 70
+
+
 def test_the_rest_of_a_stream_whose_padding_ends_is_reported(cli):
     data = padded(PACKETS, 4).tobytes() + np.random.default_rng(0).bytes(3000)
     assert "the last 3" in cli("decode", "-", "r.h5", "--rate", "500", stdin=data).stderr

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 
+from biosoc_host.captures.formats.words import likeliest_first
 from biosoc_host.captures.interface import PIN_FLAGS, ByteStream, Format, Hints, NoPacketsError
 from biosoc_host.captures.pins.sampling import pin_streams
 from biosoc_host.captures.pins.traces import Pins, PinTrace, numbered, sampled_traces
@@ -23,7 +24,11 @@ def _streams(file: CaptureFile, hints: Hints) -> Iterator[ByteStream]:
         if file.head.startswith(magic):
             raise InputError(f"{file.name} is {what}")
     if not hints.given:
-        yield ByteStream(file.pieces())
+        candidates = [(file.head, ByteStream(file.pieces()))]
+        if 0 < file.head.count(b"\n") == file.head.count(b"\r\n"):
+            choice = "its bytes without the CR that Windows' text mode put before each LF"
+            candidates.append((file.head.replace(b"\r\n", b"\n"), ByteStream(_without_cr(file), choice)))
+        yield from likeliest_first(candidates)
     for unit in 1, 2:
         names = numbered([f"D{bit}" for bit in range(8 * unit)])
         if unit == 1 and any(name and name.upper().lstrip("D") not in "01234567" for name in hints[:3]):
@@ -32,6 +37,15 @@ def _streams(file: CaptureFile, hints: Hints) -> Iterator[ByteStream]:
             for stream in pin_streams(Pins(names, partial(_traces, file, unit)), hints, file.name, windows=1):
                 yield stream._replace(choice=f"samples of {8 * unit} pins, with {stream.choice}")
     raise NoPacketsError("its bytes as samples of 8 or 16 pins")
+
+
+def _without_cr(file: CaptureFile) -> Iterator[bytes]:
+    held = b""
+    for piece in file.pieces():
+        data = held + piece
+        held = b"\r" * data.endswith(b"\r")
+        yield data.removesuffix(held).replace(b"\r\n", b"\n")
+    yield held
 
 
 def _traces(file: CaptureFile, unit: int, bits: Sequence[int]) -> Iterator[list[PinTrace]]:

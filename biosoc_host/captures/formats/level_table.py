@@ -6,6 +6,7 @@ from datetime import datetime
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from biosoc_host.captures.formats.tables import LEVELS, AnalyserTable, Rows, find_table
 from biosoc_host.captures.interface import PIN_FLAGS, ByteStream, Format, Hints, bad_line
@@ -14,6 +15,9 @@ from biosoc_host.captures.pins.traces import Pins, PinTrace, Times, TraceBuilder
 from biosoc_host.captures.source import CaptureFile
 
 _TIME = re.compile(r"time|samples?\b|(nano|micro|milli)?seconds")
+_PACKED = {"data[hex]": 16, "data[dec]": 10, "data[bin]": 2}
+"""Logic 1 can write all pins as one number, with the first pin lowest."""
+_PACKED_PINS = 16
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d)([.,]\d+)?(.*)")
 
 
@@ -24,6 +28,8 @@ def _time_column(table: AnalyserTable) -> int | None:
 def _pin_columns(table: AnalyserTable) -> list[int]:
     """The columns that hold levels. None if too few do."""
     time, columns = _time_column(table), range(len(table.header))
+    if time == 0 and len(columns) == 2 and table.keys[1] in _PACKED:
+        return [1] * _PACKED_PINS
     pins = [
         index
         for index in columns
@@ -37,7 +43,9 @@ def _streams(file: CaptureFile, hints: Hints) -> Iterator[ByteStream]:
     if table := find_table(file, _pin_columns):
         columns = _pin_columns(table)
         names = [table.header[index] for index in columns]
-        if listed := re.search(r"^; Channels \(\d+/\d+\): (.*)", file.opening, re.MULTILINE):
+        if table.keys[columns[0]] in _PACKED:
+            names = [f"Channel {pin}" for pin in range(_PACKED_PINS)]
+        elif listed := re.search(r"^; Channels \(\d+/\d+\): (.*)", file.opening, re.MULTILINE):
             # sigrok's header only says "logic".
             names = labels if len(labels := listed[1].split(", ")) == len(names) else names
         yield from pin_streams(Pins(numbered(names), partial(_traces, table, columns)), hints, file.name)
@@ -47,10 +55,19 @@ def _traces(table: AnalyserTable, columns: list[int], wanted: Sequence[int]) -> 
     builders, time, clock = [TraceBuilder() for _ in wanted], _time_column(table), _Clock()
     for rows in table.batches():
         times = clock.times(rows, time)
-        yield [
-            builder.add(times, rows.levels(columns[pin]))
-            for builder, pin in zip(builders, wanted, strict=True)
-        ]
+        if radix := _PACKED.get(table.keys[columns[0]]):
+            numbers = _packed(rows, columns[0], radix)
+            levels = [(numbers >> pin & 1).astype(np.uint8) for pin in wanted]
+        else:
+            levels = [rows.levels(columns[pin]) for pin in wanted]
+        yield [builder.add(times, each) for builder, each in zip(builders, levels, strict=True)]
+
+
+def _packed(rows: Rows, column: int, radix: int) -> NDArray[np.int64]:
+    def parse(cell: str) -> int:
+        return int(cell.replace(" ", ""), radix) % (1 << _PACKED_PINS)
+
+    return np.array(rows.parsed(column, parse, f"is no number of radix {radix}: export again"), np.int64)
 
 
 class _Clock:

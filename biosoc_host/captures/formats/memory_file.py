@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from biosoc_host.captures.formats.words import Words, line_of, parse_word, without_comments, word_bytes
 from biosoc_host.captures.interface import Format, bad_line, one_stream
 from biosoc_host.captures.source import CaptureFile
+from firmware_protocol.dataport import PACKET_BYTES
 
 _COE = re.compile(
     r"memory_initialization_(?:radix\s*=\s*(\d\d?)|vector\s*=)|^;.*", re.IGNORECASE | re.MULTILINE
@@ -40,6 +41,8 @@ def _matches(file: CaptureFile) -> bool:
         return True
     if not words or not all(map(_WORD.fullmatch, words[:64])):
         return False
+    if len(words) >= PACKET_BYTES and all(len(word) > 4 and word.startswith("0") for word in words):
+        return True  # The memory is wider than the words in it.
     return "/*" in file.opening or any(map(_SIGN.search, words)) or _radix(words) != 16
 
 
