@@ -33,6 +33,7 @@ class RecordingPlan:
     """The text of a configuration with the settings in force."""
     registers: Mapping[str, str] = field(default_factory=dict)
     """In hexadecimal, by the chip's address."""
+    begun: bool = False
 
     @property
     def end(self) -> float | None:

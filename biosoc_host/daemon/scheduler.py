@@ -46,6 +46,8 @@ class Scheduler:
         self.resumable: RecordingPlan | None = None
         """An interrupted recording that can go on."""
         self.resume_due = False
+        self.settings_due: RecordingPlan | None = None
+        """A scheduled recording of an earlier daemon, until the device has the settings that it had then."""
         self.metadata = metadata
         """The configuration's, which every recording gets."""
         self._address, self._folder, self._policy = address, folder, policy
@@ -66,8 +68,9 @@ class Scheduler:
                 plan.discard()
             elif plan.path.exists() and ours:
                 self._note_interruption(plan)
-            elif ours and self._policy.resume and not plan.configuration:
+            elif ours and self._policy.resume and not plan.begun:
                 self.scheduled, self._first_recording = plan, None
+                self.settings_due = plan if plan.configuration else None
             elif ours:
                 log.warning("%s was planned, but does not exist: it is not started again", plan.path.name)
                 plan.discard()
@@ -78,17 +81,20 @@ class Scheduler:
         """End the recording. It can go on when the device is back."""
         if job := self.job:
             job.stop()
-            if job.error and job.progress.rows and self._job_feed and job.plan.configuration:
+            if job.error and job.progress.rows and self._job_feed and job.plan.begun:
                 self.resumable, self.resume_due = job.plan, self._policy.resume
         self._job_feed = 0
 
     def take_settings(self, settings: Settings) -> None:
-        """Note the settings in force, which a resumed recording must have again."""
+        """Note the settings in force, which a running or scheduled recording must have again after a crash."""
         registers = {str(chip): image.hex() for chip, image in settings.setup.registers.items()}
         self._settings = {"configuration": settings.as_configuration(None, {}), "registers": registers}
         if job := self.running_job():
             job.plan = replace(job.plan, **self._settings)
             job.plan.save()
+        if self.scheduled and not self.settings_due:
+            self.scheduled = replace(self.scheduled, **self._settings)
+            self.scheduled.save()
 
     def has_settings_of(self, plan: RecordingPlan) -> bool:
         """Whether the device is set up as it was for `plan`."""
@@ -124,8 +130,8 @@ class Scheduler:
         plan = self._plan(self._folder.new_path(options.name, moment=at), at, options)
         if plan.duration is not None and not 0 < plan.duration <= MAX_SECONDS:
             raise InputError(f"a duration of {plan.duration:g} s is out of range: choose up to 10 years")
+        self.scheduled = plan = replace(plan, **self._settings)
         plan.save()
-        self.scheduled = plan
         log.info("%s will start at %s", plan.path.name, wall_clock.format_moment(at))
         return plan
 
@@ -133,7 +139,7 @@ class Scheduler:
         """Drop the scheduled recording."""
         if not (plan := self.scheduled):
             raise ConflictError("no recording is scheduled")
-        self.scheduled = None
+        self.scheduled = self.settings_due = None
         plan.discard()
         return plan
 
@@ -232,8 +238,11 @@ class Scheduler:
         recorder = device.start_request(request, foreground=True)
         if self.job and self.job.path != plan.path:
             self.job.plan.discard()
-        self.job, self._job_feed = RecordingJob(replace(plan, **self._settings), recorder), feed.id
-        self.resumable, self.resume_due = None, False
+        self.job, self._job_feed = (
+            RecordingJob(replace(plan, **self._settings, begun=True), recorder),
+            feed.id,
+        )
+        self.resumable, self.resume_due, self.settings_due = None, False, None
         self.job.plan.save()
         log.info("recording %s", plan.path.name)
         return self.job

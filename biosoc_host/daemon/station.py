@@ -205,8 +205,20 @@ class Station:
             except (BiosocError, OSError) as error:
                 scheduler.resume_due = isinstance(error, DeviceError)
                 scheduler.fail(plan, error)
+        elif plan := scheduler.settings_due:
+            self._restore_for_scheduled(device, plan)
         else:
             scheduler.start_if_due(device, feed)
+
+    def _restore_for_scheduled(self, device: Device, plan: RecordingPlan) -> None:
+        try:
+            if not self.scheduler.has_settings_of(plan):
+                self._restart(device, plan.restore, None)
+        except DeviceError:
+            return  # It is tried again when the device is back.
+        except (BiosocError, OSError) as error:
+            log.warning("%s will not have the settings that it was scheduled with: %s", plan.path.name, error)
+        self.scheduler.settings_due = None
 
     def _reopen(self) -> None:
         if self.feed:

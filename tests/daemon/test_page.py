@@ -65,11 +65,13 @@ def test_the_display_pauses_pages_at_one_scale_and_is_remembered(daemon, page):
     until(lambda: picture(page) != frozen)
 
     live, lanes = page.locator("#live"), page.locator("#live .lanes button")
+    lanes.nth(3).click()
     live.get_by_label("Labels to show").fill("chip0 chip1_ch3")
     live.get_by_label("Channels on a page").select_option("10")
     live.get_by_label("Low-pass").select_option("40")
     expect(lanes).to_have_count(10)
     height = lanes.first.bounding_box()["height"]
+    expect(live.locator(".lanes [aria-pressed=true]")).to_have_accessible_name("chip0_ch3")
     live.get_by_label("Next channels").click()
     expect(lanes).to_have_text([re.compile("chip1_ch3")])
     assert lanes.first.bounding_box()["height"] == pytest.approx(height, abs=0.1)

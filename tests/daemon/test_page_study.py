@@ -45,7 +45,7 @@ def run_study(daemon, page, labels, loose, folder):
     page.get_by_label("Labels in order").fill(" ".join(labels))
     page.keyboard.press("Enter")
     page.keyboard.press("Enter")
-    assert "power down off on chip6_ch4" in confirm(page)
+    assert "in use yes no chip6_ch4" in confirm(page)
 
     go_to(page, "Contact")
     expect(page.locator("#head .electrode")).to_have_count(64)
@@ -108,8 +108,8 @@ def check_heart_rate(daemon, page, labelled_beats):
     page.keyboard.press("Enter")
     confirm(page)
     go_to(page, "Record")
-    page.locator("#live").get_by_label("Montage").select_option("12-lead")
     expect(page.locator("#live .lanes .name")).to_have_text(LEADS)
+    expect(page.locator("#live").get_by_label("Montage")).to_have_value("12-lead")
     expect(page.locator("#heart-text")).to_have_text("beats a minute, from II")
     shown = until(lambda: len((drawn := next_drawn(page, "#heart"))["beats"]) > 5 and drawn)
     beats = np.array(shown["beats"]) / 500

@@ -83,6 +83,18 @@ def test_without_resume_the_status_says_so_and_ctl_goes_on_to_the_planned_end(st
     assert "no interrupted recording" in cli("ctl", "resume", "--port", daemon.port, status=2).stderr
 
 
+def test_a_scheduled_recording_keeps_its_subject_and_the_latest_settings_through_a_crash(start_daemon):
+    daemon = start_daemon(*RAMP)
+    daemon.wait_for("streaming")
+    daemon.client.start("night", at=wall_clock.now() + 3600, metadata={"subject": "S01"})
+    daemon.client.configure(chips=[0], channels=[0], label="Cz", gain=320)
+    kill(daemon, engine_too=True)
+
+    client = start_daemon(*RAMP, "--resume").client
+    first = until(lambda: [each for each in client.status()["channels"] if each["label"] == "Cz"])[0]
+    assert (first["gain"], client.status()["scheduled"]["metadata"]) == (320, {"subject": "S01"})
+
+
 def test_a_recording_starts_at_its_time_unless_it_is_cancelled(daemon, cli):
     client, port = daemon.client, ("--port", daemon.port)
     tomorrow = f"{datetime.now() + timedelta(days=1):%Y-%m-%d %H:%M}"

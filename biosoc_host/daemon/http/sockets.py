@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 _FRAME_SECONDS = 0.04
 _STATUS_SECONDS = 0.25
+_PANEL_SECONDS = 0.5
 _AVERAGE_SECONDS = 0.2
 
 
@@ -71,6 +72,8 @@ class Sockets:
         self._peers: set[Peer] = set()
         # One thread draws for all viewers. Too many of them slow each other down, and nothing else.
         self._drawing = ThreadPoolExecutor(1, "biosoc views")
+        # The panels have another, since their first use imports SciPy, for which no trace should wait.
+        self._analysing = ThreadPoolExecutor(1, "biosoc panels")
         self._averager = Averager(station)
         self._averaging: asyncio.Task[None] | None = None
 
@@ -85,12 +88,16 @@ class Sockets:
 
     async def live(self, request: web.Request) -> web.WebSocketResponse:
         """Serve the live page."""
-        return await self._serve(request, self._send_status, self._send_views)
+        viewer = Viewer(self._station, self._averager)
+        senders = self._send_status, partial(self._send_frames, viewer), partial(self._send_panels, viewer)
+        return await self._serve(request, *senders)
 
     async def choose_average(self, request: web.Request) -> web.Response:
         """Start the running average anew, or with an empty request end it."""
         body = await body_of(request, AverageChoice._fields)
-        await run_in(self._drawing, self._averager.choose, AverageChoice.parse(body) if body.values else None)
+        await run_in(
+            self._analysing, self._averager.choose, AverageChoice.parse(body) if body.values else None
+        )
         if self._averaging is None or self._averaging.done():
             self._averaging = asyncio.create_task(self._keep_averaging())
         return web.json_response({})
@@ -98,7 +105,7 @@ class Sockets:
     async def _keep_averaging(self) -> None:
         while self._averager.active:
             try:
-                await run_in(self._drawing, self._averager.advance)
+                await run_in(self._analysing, self._averager.advance)
             except Exception as error:
                 log.exception("the running average has failed")
                 self._averager.fail(f"it failed with {error!r}")
@@ -111,7 +118,8 @@ class Sockets:
         )
         if self._averaging:
             self._averaging.cancel()
-        self._drawing.shutdown(wait=False)
+        for executor in (self._drawing, self._analysing):
+            executor.shutdown(wait=False)
 
     async def _serve(
         self, request: web.Request, *senders: Callable[[Peer], Coroutine[None, None, None]]
@@ -156,13 +164,18 @@ class Sockets:
             await peer.send(status(self._station, self.clients) | {"type": "status"})
             await asyncio.sleep(_STATUS_SECONDS)
 
-    async def _send_views(self, peer: Peer) -> None:
-        viewer = Viewer(self._station, self._averager)
+    async def _send_frames(self, viewer: Viewer, peer: Peer) -> None:
         while True:
             started = time.monotonic()
             for message in await run_in(self._drawing, viewer.frame, peer.latest):
                 await peer.send(message)
             await asyncio.sleep(started + _FRAME_SECONDS - time.monotonic())
+
+    async def _send_panels(self, viewer: Viewer, peer: Peer) -> None:
+        while True:
+            await asyncio.sleep(_PANEL_SECONDS)
+            for message in await run_in(self._analysing, viewer.panels):
+                await peer.send(message)
 
 
 async def _send_samples(feed: Feed, peer: Peer) -> None:

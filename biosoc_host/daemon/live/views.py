@@ -9,6 +9,7 @@ from biosoc_host.client import wire
 from biosoc_host.daemon.fields import Fields
 from biosoc_host.daemon.lanes import Lanes, reduce_to_bins
 from biosoc_host.daemon.live.filters import DisplayFilter
+from biosoc_host.daemon.live.heart import heart_message
 from biosoc_host.daemon.live.history import History
 from biosoc_host.dsp.spectra import welch
 from biosoc_host.reading.montages import MAX_DERIVED
@@ -93,6 +94,10 @@ class View:
         )
         density = np.sqrt(np.maximum.reduceat(spectrum.density, edges))
         return message | {"frequencies": spectrum.frequencies[edges].tolist(), "density": density.tolist()}
+
+    def heart(self) -> dict[str, Any]:
+        """A message with the beats and the heart rate."""
+        return heart_message(self._history, self._rate, self.selected) | {"id": self.id}
 
     def _oldest_useful(self, end: int) -> int:
         """The filters need some rows to settle in."""

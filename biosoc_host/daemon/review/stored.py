@@ -80,6 +80,7 @@ class OpenRecording:
             "rows": recording.rows,
             "start": recording.start_time.timestamp(),
             "utc_offsets": self._utc_offsets(),
+            "labels": [channel.label for channel in recording.channels],
             "montage": text(recording.metadata, "default_montage"),
             "events": [event._asdict() for event in listed],
             "unlisted_events": len(markers) + len(triggers) + len(gaps) - len(listed),

@@ -10,11 +10,17 @@ import { isStreaming } from "./readouts.js";
 /** Each figure's heading, and its factor from volts. */
 const FIGURES = { offset: ["Offset mV", 1e3], hum: ["Hum µV", 1e6], noise: ["Noise µV", 1e6] };
 const TABLE_ROWS = 32;
-const DENSE = 70;
+const [SMALLEST_DISC, LARGEST_DISC] = [4.6, 10]; // per cent of the map's width
 
 function figure(channel, name) {
   const value = channel[name] * FIGURES[name][1];
   return channel[name] === null ? "–" : value.toFixed(Math.abs(value) < 100 ? 1 : 0).replace(/^-(?=[0.]+$)/, "");
+}
+
+/** As large as the closest two of these places allow. */
+function discSize(places) {
+  const distances = places.flatMap(([x, y], index) => places.slice(index + 1).map((other) => Math.hypot(other[0] - x, other[1] - y)));
+  return Math.max(Math.min(LARGEST_DISC, ...distances.map((distance) => (distance / 12) * 100)), SMALLEST_DISC);
 }
 
 export class ContactView {
@@ -37,7 +43,8 @@ export class ContactView {
   update(status) {
     this.#status = status;
     $("rezero-all").disabled = !isStreaming(status);
-    if (!this.#visible || !status?.channels.length) return;
+    if (!this.#visible) return;
+    if (!status?.channels.length) return setText($("verdict"), "Waiting for the signal…", "");
     const { channels } = status;
     const names = JSON.stringify(channels.map(({ label, kind }) => [label, kind]));
     if (names !== this.#names) this.#build(channels);
@@ -57,9 +64,9 @@ export class ContactView {
     for (const old of $("maps").querySelectorAll(".electrode")) old.remove();
     this.#cells = channels.map((channel) => this.#cell(channel));
     for (const id of ["head", "torso"]) {
-      const electrodes = $(id).querySelectorAll(".electrode").length;
-      $(id).hidden = !electrodes;
-      $(id).classList.toggle("dense", electrodes > DENSE);
+      const places = channels.map(position).filter((place) => place?.map === id).map(({ at }) => at);
+      $(id).hidden = !places.length;
+      $(id).style.setProperty("--size", `${discSize(places)}cqw`);
     }
     const tables = [];
     for (let first = 0; first < channels.length; first += TABLE_ROWS) {

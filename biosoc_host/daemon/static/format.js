@@ -20,7 +20,7 @@ export const dateAndTime = (unixTime) => new Date(unixTime * 1000).toLocaleStrin
 /** The date and the time of day for seconds since 1970 on some place's clocks, with `digits` after the second. */
 export function wallClock(seconds, digits = 0) {
   const scale = 10 ** digits;
-  const whole = Math.floor(Math.round(seconds * scale) / scale);
+  const whole = Math.floor(digits ? Math.round(seconds * scale) / scale : seconds + 1e-5); // a clock does not round up
   const fraction = digits ? Math.abs(seconds - whole).toFixed(digits).slice(1) : "";
   const [date, time] = new Date(whole * 1000).toISOString().split("T");
   return { date, time: time.slice(0, 8) + fraction };

@@ -3,7 +3,7 @@
 import { $, remember, setOptions, setText, step } from "./dom.js";
 import { Envelope } from "./envelope.js";
 import { worstFlag } from "./flags.js";
-import { number, span, steps } from "./format.js";
+import { number, sentence, span, steps } from "./format.js";
 import { Screen } from "./screen.js";
 import { drawSpectrum } from "./spectrum.js";
 
@@ -47,9 +47,11 @@ export class LiveTraces {
   update(status) {
     const fresh = status?.stream && status.stream !== this.#status?.stream;
     this.#status = status?.stream ? status : null;
+    $("waiting").hidden = status?.state !== "starting";
+    if (!$("waiting").hidden) setText($("waiting"), sentence(status.message));
     if (fresh) {
       this.screen.scaled = false;
-      this.screen.suggestMontage([status.metadata.default_montage ?? []].flat().join(","));
+      this.screen.suggestMontage([status.metadata.default_montage ?? []].flat().join(","), status.channels.map(({ label }) => label));
       this.#pause(false);
     }
     this.#showFlags();

@@ -7,6 +7,7 @@ import { MARGIN, PIXELS_PER_CM, drawTraces } from "./traces.js";
 const SCALES = steps(1, 500_000);
 const LEAST_LANE_PIXELS = 10;
 const [ALL_LANES, MOST_BINS] = [1024, 4096];
+const TWELVE_LEAD_SET = "RA LA LL V1 V2 V3 V4 V5 V6";
 const CHOICES = ["montage", "custom", "highpass", "lowpass", "mains", "count"];
 
 export class Screen {
@@ -67,9 +68,10 @@ export class Screen {
     return this.part("plot").clientHeight - MARGIN.top - MARGIN.bottom;
   }
 
-  /** Uses the montage of a configuration, unless the user has ever chosen one. */
-  suggestMontage(name) {
+  /** Uses the montage of a configuration, or else the twelve leads if `labels` are their set, unless the user has ever chosen one. */
+  suggestMontage(name, labels) {
     if (this.#montageChosen) return;
+    if (!name && labels.join(" ") === TWELVE_LEAD_SET) name = "12-lead";
     const known = [...this.field("montage").options].some(({ value }) => value === name);
     this.field("montage").value = known ? name : name ? "custom" : "recorded";
     if (name && !known) this.field("custom").value = name;
@@ -80,10 +82,12 @@ export class Screen {
     const { lanes, total, page, count, reference, centred, notes } = layout;
     const changed = JSON.stringify(lanes) !== JSON.stringify(this.layout.lanes);
     const { selected } = this;
+    const chosen = this.layout.lanes[selected]?.label;
     this.layout = layout;
     this.#page = page;
     if (changed) {
-      this.selected = Math.max(lanes.findIndex(({ label }) => label === "II"), 0); // the usual lead for the rhythm
+      const found = [chosen, "II"].map((name) => lanes.findIndex(({ label }) => label === name)); // II is the usual lead for the rhythm
+      this.selected = found.find((lane) => lane >= 0) ?? 0;
       this.part("lanes").replaceChildren(...lanes.map(({ label }, lane) => this.#laneButton(label, lane)));
     }
     const every = Math.ceil(LEAST_LANE_PIXELS / this.laneHeight - 1e-6);

@@ -11,8 +11,11 @@ const MOST_FILE_BYTES = 48_000;
 /** Shows the changes, and resolves to whether the user wants them. */
 function confirmed(changes) {
   const where = (labels) => labels.slice(0, 4).join(", ") + (labels.length > 4 ? ` and ${labels.length - 4} more` : "");
-  const row = ({ setting, before, after, channels }) =>
-    element("tr", {}, ...[setting.replaceAll("_", " "), before, after, where(channels)].map((text) => element("td", {}, text)));
+  const cells = ({ setting, before, after, channels }) =>
+    setting === "power_down"
+      ? ["in use", ...(after === "on" ? ["yes", "no"] : ["no", "yes"]), where(channels)]
+      : [setting.replaceAll("_", " "), before, after, setting === "label" ? "" : where(channels)];
+  const row = (change) => element("tr", {}, ...cells(change).map((text) => element("td", {}, text)));
   const labelsLast = changes.toSorted((a, b) => (a.setting === "label") - (b.setting === "label"));
   $("changes").replaceChildren(...labelsLast.map(row));
   $("confirm").returnValue = "";

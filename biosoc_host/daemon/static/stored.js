@@ -51,7 +51,7 @@ export class StoredTraces {
     this.#file = file;
     if (!same) {
       [this.#cursors, this.#reply, this.screen.scaled] = [[], null, false];
-      this.screen.suggestMontage(file.montage);
+      this.screen.suggestMontage(file.montage, file.labels);
     }
     this.list.set(file.events);
     this.screen.part("plot").focus();

@@ -145,6 +145,8 @@ function outline({ envelope, first, end, scale, laneHeight, centred }, lane, top
   let { bin, from, to } = envelope.slice(lane, first, end);
   let lastX = NaN;
   let lastY = NaN;
+  let lastTop = NaN;
+  let lastBottom = NaN;
   for (let at = from; at < to; at += stride, bin++) {
     const x = ((edges[bin] + edges[bin + 1] - 1) / 2 - first) * perRow;
     const top = zero - values[at + 1] * perMicrovolt;
@@ -158,11 +160,19 @@ function outline({ envelope, first, end, scale, laneHeight, centred }, lane, top
         cover(column, lastY + slope * left, lastY + slope * (Math.min(column + 1, x) - lastX));
       }
     }
+    // With fewer bins than columns, a dense band like hum would have stripes.
+    const sharedTop = Math.max(top, lastTop);
+    const sharedBottom = Math.min(bottom, lastBottom);
+    if (sharedTop < sharedBottom) {
+      for (let column = Math.max(Math.floor(lastX) + 1, 0); column < x - 1 && column < width; column++) cover(column, sharedTop, sharedBottom);
+    }
     const dot = perRow > 10 * devicePixelRatio && top === bottom ? Math.round(1.5 * devicePixelRatio) : 0; // single samples
     for (let column = Math.max(Math.floor(x) - dot, 0); column <= x + dot && column < width; column++) {
       cover(column, top - dot, bottom + dot);
     }
     lastX = x;
+    lastTop = top;
+    lastBottom = bottom;
     lastY = downward ? bottom : top;
   }
 }
