@@ -77,6 +77,12 @@ def test_every_message_in_the_troubleshooting_guide_is_in_the_source():
     assert [piece for piece in pieces if piece not in texts] == []
 
 
+def test_the_readme_links_to_every_page():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    names = [page.relative_to(ROOT).as_posix() for page in PAGES if page.name != "README.md"]
+    assert [name for name in names if f"]({name})" not in readme] == []
+
+
 def test_these_checks_see_code_and_links(tmp_path):
     page = tmp_path / "page.md"
     text = "# A `b`\n```python\nx = 1\n```\n```py\ny[0](z)\n```\n- list\n  ```python\n  x\n  ```\n"
@@ -102,8 +108,19 @@ def test_a_reader_can_follow_the_tutorial(page, tmp_path):
         "It exits 1:\n\n```sh\npython -c pass\n```",
         "Save this as `a.py`:\n\n```python\nprint('1 gap')\n```\n```sh\npython a.py\n```\n```text\n2 rows\n```",
         "Save this as `a`:\n\n```toml\nx\n```\nEdit `a`:\n\n```diff\n-y\n+z\n```",
+        "```sh\npython -c \"print('10 gaps')\"\n```\n```text\n0 gaps\n```",
+        "```sh\npython -c \"print('at 20.0 Hz')\"\n```\n```text\nat 10.0 Hz\n```",
+        "```sh\npython -c \"import warnings; warnings.warn('too short')\"\n```",
     ],
-    ids=["a failure", "a missing failure", "other output", "an edit that does not apply"],
+    ids=[
+        "a failure",
+        "a missing failure",
+        "other output",
+        "an edit that does not apply",
+        "another count",
+        "another figure",
+        "a warning",
+    ],
 )
 def test_following_a_tutorial_notices(text, tmp_path):
     with pytest.raises(StepError):

@@ -3,10 +3,12 @@
 A fenced block is a step:
 
 - `sh`: commands. Each must succeed, unless the text before the block ends in "exits 1:".
-- `text`: lines that the commands before it printed. Numbers and spacing may differ, and `...` is anything.
+  None may show a warning from Python.
+- `text`: lines that the commands before it printed. Spacing may differ, numbers a little, and `...` is anything.
 - Any block after "Save this as `NAME`:" is that file, and a `diff` after "... `NAME`:" edits it.
 """
 
+import math
 import re
 import shlex
 import subprocess
@@ -19,6 +21,7 @@ TUTORIALS = sorted((DOCS / "tutorials").glob("*.md"))
 _BLOCK = re.compile(
     r"(?:(?:(Save this as )?`([\w.-]+)`|(exits 1)):\n\n)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL
 )
+_NUMBER = r"-?\d+(?:\.\d+)?"
 _WIDTH = 1400
 _PROGRAMS = {"biosoc": [sys.executable, "-m", "biosoc_host"], "python": [sys.executable]}
 
@@ -39,7 +42,7 @@ def follow(text: str, folder: Path) -> None:
             printed = "".join(_run(command, folder, 1 if fails else 0) for command in body.splitlines())
         elif language == "text":
             for line in body.splitlines():
-                if not all(_outline(piece) in _outline(printed) for piece in line.split("...")):
+                if not all(_contains(printed, piece) for piece in line.split("...")):
                     raise StepError(f"{line!r} is not in the output:\n{printed}")
 
 
@@ -54,6 +57,8 @@ def _run(command: str, folder: Path, status: int) -> str:
     )
     if result.returncode != status:
         raise StepError(f"{command} exited {result.returncode}:\n{result.stdout}")
+    if re.search(r":\d+: \w*Warning: ", result.stdout):
+        raise StepError(f"{command} shows a warning from Python:\n{result.stdout}")
     return result.stdout
 
 
@@ -65,8 +70,17 @@ def _edit(path: Path, diff: list[str]) -> None:
     path.write_text(text.replace(old, new), "utf-8")
 
 
-def _outline(text: str) -> str:
-    return " ".join(re.sub(r"[-+]?\d[\d.]*", "0", text.replace("\\", "/")).split())
+def _contains(printed: str, piece: str) -> bool:
+    found, wanted = (re.findall(rf"{_NUMBER}|\S", text.replace("\\", "/")) for text in (printed, piece))
+    return any(all(map(_agrees, wanted, found[start:])) for start in range(len(found) - len(wanted) + 1))
+
+
+def _agrees(wanted: str, found: str) -> bool:
+    """A whole number is a count, so 0 gaps must be 0. One with decimals is measured, and varies with timing."""
+    if not (re.fullmatch(_NUMBER, wanted) and re.fullmatch(_NUMBER, found)):
+        return wanted == found
+    relative, absolute = (0.2, 1.0) if "." in wanted else (0.02, 0.0)
+    return math.isclose(float(wanted), float(found), rel_tol=relative, abs_tol=absolute)
 
 
 def _renew_pictures(page: Path) -> None:
