@@ -1,14 +1,20 @@
 """The README and the manual: their Python runs, and their links lead somewhere."""
 
 import ast
+import base64
 import re
 import subprocess
 import sys
 from pathlib import Path
 from urllib.parse import unquote
 
+import numpy as np
 import pytest
 
+import biosoc_host as biosoc
+from biosoc_host.captures import recognition
+from biosoc_host.export import formats
+from firmware_protocol.profile import default_profile
 from tools.tutorials import TUTORIALS, StepError, follow
 
 ROOT = Path(__file__).parents[1]
@@ -125,3 +131,29 @@ def test_a_reader_can_follow_the_tutorial(page, tmp_path):
 def test_following_a_tutorial_notices(text, tmp_path):
     with pytest.raises(StepError):
         follow(text, tmp_path)
+
+
+def recipe(title):
+    """The example under that heading of CONTRIBUTING.md."""
+    return FENCED.search((ROOT / "CONTRIBUTING.md").read_text("utf-8").split(f"### {title}\n")[1])[3]
+
+
+def test_the_recipe_for_a_setting_works(tmp_path):
+    profile = tmp_path / "profile.toml"
+    profile.write_text(f"{default_profile().text}\n{recipe('A setting')}", "utf-8")
+    with biosoc.connect("emu:pace=free", profile=profile) as device:
+        device.chips[0].channels[1].lead_off = True
+        assert [device.chips[0].registers[address] for address in (0x16, 0x1E)] == [0, 0x80]
+
+
+def test_the_recipes_for_a_capture_format_and_an_export_format_work(cli, monkeypatch):
+    names = {}
+    exec(recipe("A capture format") + recipe("An export format"), names)
+    monkeypatch.setattr(recognition, "FORMATS", (names["FORMAT"], *recognition.FORMATS))
+    monkeypatch.setitem(formats.WRITERS, ".f32", names["write"])
+    packets = b"".join(bytes.fromhex(f"FF90{row:04X}" + f"{row:05X}800" * 10) for row in range(100))
+    Path("capture.txt").write_bytes(b"# base64\n" + base64.encodebytes(packets))
+    cli("decode", "capture.txt", "run.h5", "--rate", 500, "--gain", 80)
+    cli("export", "run.h5", "run.f32")
+    volts = np.fromfile("run.f32", "<f4").reshape(-1, 10)
+    np.testing.assert_allclose(volts[:, 9], np.arange(100) * 1.6 / 80 / 2**19, rtol=1e-6)
