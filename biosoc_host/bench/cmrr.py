@@ -50,6 +50,7 @@ class TrimSweep(NamedTuple):
         step = int(np.nanargmax(cmrr))
         reached = math.floor(10 * cmrr[step]) / 10
         short = f"it reaches only {reached} dB of the required {REQUIRED_CMRR:g}"
+        short += ", at the end of the trim's range" * (self.trims[step] in (min(self.trims), max(self.trims)))
         return Entry(self.trims[step], reached, "" if cmrr[step] > REQUIRED_CMRR else short)
 
 

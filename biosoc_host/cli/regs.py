@@ -217,7 +217,8 @@ def test(target: Target) -> None:
     if target.daemon:
         raise InputError("the test patterns would wreck the daemon's stream: stop the daemon, and use -d")
     with target.connect() as (chipset, _, _):
-        say("warning: the general-purpose outputs will toggle during this test")
+        if chipset.profile.fields["outputs"].parts:
+            say("warning: the general-purpose outputs will toggle during this test")
         bad_bits = check_registers(chipset)
     bits = sum(mask.bit_count() for mask in bits_to_test(chipset.profile))
     tested = f"{REGISTERS} registers" if bits == 8 * REGISTERS else f"{bits} writable bits"

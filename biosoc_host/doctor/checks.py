@@ -50,7 +50,7 @@ def examine(
             "link": lambda: try_ramp(examination.bridge),
             "chips": examination.find_chips,
             "registers": examination.check_registers,
-            "stream": lambda: examination.streams.try_recording(),
+            "stream": examination.try_recording,
             "bus": lambda: examination.streams.try_bus(),
             "disk": lambda: _try_disk(folder),
         }
@@ -123,6 +123,8 @@ class _Examination:
             raise DeviceError(
                 "no chip answers: check their power and main clock, the configuration port's wires, "
                 "and the profile's [wire.configport]"
+                + ", which is assumed"
+                * ("configport" in self._profile.wire.assumed)
             )
         if missing := set(self._wanted or ()) - set(found):
             raise DeviceError(
@@ -137,13 +139,22 @@ class _Examination:
     def streams(self) -> ChipStreams:
         return ChipStreams(self.bridge, self.chipset, self.unused)
 
+    def try_recording(self) -> tuple[str, bool]:
+        detail, good = self.streams.try_recording()
+        try:
+            self._profile.volts_per_count(1, 1)
+        except InputError as error:
+            return f"{detail}, but {error}", False
+        return detail, good
+
     def check_registers(self) -> tuple[str, bool]:
         if bad := check_registers(self.chipset, spare=["outputs"]):
             raise DeviceError(
                 f"{bad[0]}: check the configuration port's wires, then replace the chip; "
                 f"`biosoc regs test` lists every bad bit"
             )
-        return "patterns read back; those of the general-purpose outputs were left alone", True
+        spared = "; those of the general-purpose outputs were left alone"
+        return "patterns read back" + spared * bool(self._profile.fields["outputs"].parts), True
 
 
 def _try_disk(folder: Path) -> tuple[str, bool]:

@@ -16,6 +16,7 @@ from firmware_protocol.text import either, printable
 WIDTH = 100
 _MOST_RUNS = 32
 _SCOPES = {False: "Chip settings", True: "Channel settings"}
+_PORTS = {"configport": "the configuration port's", "dataport": "the dataport's"}
 _LEGEND = (
     f"Each chip has {REGISTERS} registers of 8 bits. 0x10[1:0] is bits 1 to 0 of register 0x10, and a wide "
     "setting lists its most significant part first. A channel setting with a stride is shown for channel 0; "
@@ -31,7 +32,7 @@ def text(profile: Profile, fields: Sequence[Field] = ()) -> str:
     parts = [f"Register map of the profile {printable(profile.name)!r}", textwrap.fill(_LEGEND, WIDTH)]
     for per_channel, title in _SCOPES.items():
         parts += [title.upper(), *map(_paragraph, _scope(profile, per_channel))]
-    return "\n\n".join([*parts, _unused(profile)])
+    return "\n\n".join([*parts, _unused(profile), textwrap.fill(_other_assumptions(profile), WIDTH)])
 
 
 def markdown(profile: Profile) -> str:
@@ -53,7 +54,11 @@ def markdown(profile: Profile) -> str:
         for address, reset in enumerate(profile.reset_registers())
         if _residents(profile, address)
     ]
-    return "\n\n".join([*parts, "## By address", _table(addresses), _unused(profile)]) + "\n"
+    parts += ["## By address", _table(addresses), _unused(profile)]
+    return (
+        "\n\n".join([*parts, "## Constants and wire", textwrap.fill(_other_assumptions(profile), WIDTH)])
+        + "\n"
+    )
 
 
 def as_json(profile: Profile, fields: Sequence[Field] = ()) -> dict[str, object]:
@@ -73,7 +78,8 @@ def as_json(profile: Profile, fields: Sequence[Field] = ()) -> dict[str, object]
         }
         for field in fields or profile.declared.values()
     }
-    return {"profile": profile.name, "settings": settings}
+    assumed = {"constants": sorted(profile.assumed), "wire": list(profile.wire.assumed)}
+    return {"profile": profile.name, "settings": settings, "assumed": assumed}
 
 
 def fields_of(profile: Profile, targets: Sequence[Field | int]) -> list[Field]:
@@ -195,6 +201,12 @@ def _unused(profile: Profile) -> str:
     if absent := [name for name, field in profile.fields.items() if field.absent]:
         words += f" The chip has no {either(absent)}."
     return textwrap.fill(words, WIDTH, break_on_hyphens=False)
+
+
+def _other_assumptions(profile: Profile) -> str:
+    constants = ", ".join(sorted(profile.assumed)) or "none"
+    ports = ", ".join(_PORTS[port] for port in profile.wire.assumed) or "none"
+    return f"Constants that are assumed: {constants}. Wire formats that are assumed: {ports}."
 
 
 def _escaped(words: str) -> str:

@@ -9,7 +9,7 @@ from biosoc_host.errors import InputError
 from biosoc_host.register_maps.grouping import MapField, group
 from biosoc_host.register_maps.rows import MAX_ROWS, RegisterMap, identifier
 from biosoc_host.register_maps.toml_text import toml_text
-from biosoc_host.register_maps.values import value_keys
+from biosoc_host.register_maps.values import power_values, value_keys
 from firmware_protocol.dataport import CHANNELS
 from firmware_protocol.declarations import MAX_NAME, VALUE_KEYS, parse_field
 from firmware_protocol.fields import Access
@@ -189,7 +189,8 @@ def _known_keys(field: MapField, setting: str) -> tuple[dict[str, Any], str]:
     row, name = field.first, setting.removeprefix(INVERTED)
     if setting != name:
         return {"values": [True, False]}, ""
-    # Of power_down, "off" could mean the channel or the setting.
+    if name == "power_down" and not row.exact and (values := power_values(row.labels)):
+        return {"values": values}, ""
     if row.labels and (row.exact or name != "power_down"):
         keys = value_keys(name, row.labels, "")
         has_units = any(not label.replace(".", "").isdigit() for label in row.labels.values())

@@ -111,7 +111,10 @@ def _row(
         reset=reset if isinstance(reset, int) else None,
         access=access,
         meaning=field.get_property("desc") or field.get_property("name", default="") or "",
-        labels={member.value: _label(member.name, member.rdl_name, exact) for member in encode or ()},
+        labels={
+            member.value: _label(member.name, member.rdl_name, member.rdl_desc, exact)
+            for member in encode or ()
+        },
         channels=parse_indices(keys.pop("channels"), CHANNELS, "channel") if "channels" in keys else None,
         lowest_bit=parse_integer(keys.pop("lowest_bit")) if "lowest_bit" in keys else None,
         keys=keys,
@@ -119,8 +122,11 @@ def _row(
     )
 
 
-def _label(name: str, title: str | None, exact: bool) -> str:
-    return title if title and (exact or re.search(r"\d", title)) else name
+def _label(name: str, title: str | None, description: str | None, exact: bool) -> str:
+    if title and (exact or re.search(r"\d", title)):
+        return title
+    is_quantity = description and re.fullmatch(r"x?-?\d+(\.\d+)? ?[\w/]{0,4}", description.strip())
+    return description.strip() if description and is_quantity and not exact else name
 
 
 def _access(field: FieldNode, notes: list[str]) -> Access:

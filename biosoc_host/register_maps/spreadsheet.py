@@ -1,13 +1,13 @@
 """A register map in a spreadsheet's CSV: a row for each field, or a row for each register and a column for each bit."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 from biosoc_host.driver.bank import parse_address
 from biosoc_host.driver.csv_rows import Row, check_radix, find_columns, heading, marked, read_rows
 from biosoc_host.errors import InputError
+from biosoc_host.register_maps.code_lists import is_binary, parse_code, parse_pairs, parse_values
 from biosoc_host.register_maps.rows import MapRow, RegisterMap, identifier
 from firmware_protocol.dataport import CHANNELS
 from firmware_protocol.fields import Access, BitRange
@@ -22,8 +22,9 @@ _TITLES = {
     "name": ("name",),
     "bits": ("bits", "bit", "bit range", "bit position", "position"),
     "msb": ("msb",),
-    "lsb": ("lsb", "bit offset"),
-    "width": ("width", "bit width", "size"),
+    "lsb": ("lsb", "bit offset", "start bit", "shift", "offset"),
+    "mask": ("mask", "bit mask", "bitmask"),
+    "width": ("width", "bit width", "size", "length"),
     "reset": ("reset", "reset value", "default", "default value", "por", "init"),
     "access": ("access", "type", "r w", "rw", "sw"),
     "meaning": ("description", "meaning", "desc", "function", "comment", "notes"),
@@ -41,8 +42,7 @@ _ACCESS = {
         *("w", "wo", "write_only"),
     ),
 }
-_CODE = r"(?:0[xb][0-9a-f]{1,8}|\d{0,2}'[bhd][0-9a-f]{1,16}|\d{1,16}[bh]?)"
-_PAIR = re.compile(rf"(?<![^\s,;|(])({_CODE}) ?(?:=|:|->|→)", re.IGNORECASE)
+_PLACES = {"bits", "msb", "lsb", "mask"}
 _MAX_CELL = 4000
 
 
@@ -53,6 +53,8 @@ def read(text: str) -> RegisterMap:
         columns = find_columns(titles, _TITLES)
         if "address" not in columns and "register" in columns and columns.keys() & {"field", "name"}:
             columns["address"] = columns.pop("register")
+        if columns.get("lsb", -1) == columns.get("address"):  # Its only "offset" is the address.
+            del columns["lsb"]
         if "address" in columns and columns.keys() & {"field", "name", "register"}:
             return _RegisterTable(titles, columns).read(rows[index + 1 :])
     raise InputError("no row of titles was found: begin with one like address,field,bits,reset,access,values")
@@ -69,6 +71,12 @@ class _RegisterTable:
         if "name" in columns:
             columns.setdefault("register" if "field" in columns or self._grid else "field", columns["name"])
         self._notes: list[str] = []
+        if not self._grid and not columns.keys() & _PLACES:
+            self._notes.append("no column is titled Bits, so each row is taken to be a whole register")
+        self._register_resets: dict[int, int | None] = {}
+        """From the rows that only introduce a register."""
+        self._other_resets: list[str] = []
+        """Those that are not binary."""
 
     def _cell(self, row: Row, key: str) -> str:
         if len(text := row.cell(self._columns.get(key))) > _MAX_CELL:
@@ -94,24 +102,27 @@ class _RegisterTable:
                 fields = self._bit_columns if self._grid else self._one_field
                 for first in fields(row, parse_address(address), register):
                     found += self._for_channels(row, first)
+        check_radix(self._other_resets, "reset")
         return RegisterMap(found, notes=self._notes)
 
     def _one_field(self, row: Row, address: int, register: str) -> Iterator[MapRow]:
         name, bits = self._cell(row, "field" if "field" in self._columns else "register"), self._bits(row)
         if not name and not bits:
-            return  # It only introduces a register.
-        if not bits and self._columns.keys() & {"bits", "lsb"}:
+            self._register_resets[address] = self._reset(row, 8)
+            return
+        if not bits and self._columns.keys() & _PLACES:
             raise InputError(f"{shown(name)} has no bits: write them like 3 or 7:4")
         part = BitRange(address, *parse_bits(bits or "7:0"))
         meaning, listed = self._cell(row, "meaning"), self._cell(row, "values")
-        labels, keys = _values(listed, part.width) if listed else (_pairs(meaning, part.width), {})
+        labels, keys = parse_values(listed, part.width) if listed else (parse_pairs(meaning, part.width), {})
         if unit := self._cell(row, "unit"):
             keys["unit"] = unit
+        reset, whole = self._reset(row, part.width), self._register_resets.get(address)
         yield MapRow(
             name,
             register,
             (part,),
-            self._reset(row, part.width),
+            (whole & part.mask) >> part.low if reset is None and whole is not None else reset,
             self._access(row, name),
             meaning,
             labels,
@@ -120,6 +131,15 @@ class _RegisterTable:
 
     def _bits(self, row: Row) -> str:
         bits, msb, lsb, width = (self._cell(row, key) for key in ("bits", "msb", "lsb", "width"))
+        if not (bits or msb or lsb) and (mask := self._cell(row, "mask")):
+            return _masked_bits(mask)
+        if bits.isdigit() and width and parse_integer(width) != 1:
+            raise InputError(
+                f"bit {shown(bits)} has a width of {shown(width)}: write the bits like 7:4, "
+                "or title the column LSB or MSB"
+            )
+        if not bits and msb and not lsb:
+            lsb = str(parse_integer(msb) - parse_integer(width or 1) + 1)
         if not bits and lsb:
             bits = f"{msb or parse_integer(lsb) + parse_integer(width or 1) - 1}:{lsb}"
         if as_time := re.fullmatch(r"0?(\d):0(\d)(?::00)?(?: AM)?", bits):  # Spreadsheets make 07:04 of 7:4.
@@ -151,7 +171,8 @@ class _RegisterTable:
         if (text := self._cell(row, "reset")).lower() in ("", "x", "n/a", "?"):
             return None
         with context("reset"):
-            code = _code(text, width)
+            code = parse_code(text, width)
+        self._other_resets += [text] * (not is_binary(text, width))
         if not 0 <= code < 1 << width:
             raise InputError(f"the reset {shown(text)} does not fit in {width} bits: give the field's code")
         return code
@@ -183,43 +204,14 @@ class _RegisterTable:
         ]
 
 
+def _masked_bits(text: str) -> str:
+    mask = parse_code(text, 8)
+    if not (run := re.fullmatch("1+(0*)", f"{mask:b}")) or mask > 0xFF:
+        raise InputError(f"the mask {shown(text)} is no run of bits in a register: write it like 0x30")
+    return f"{mask.bit_length() - 1}:{len(run[1])}"
+
+
 def _continues(name: str, bits_below: int, cell: str) -> bool:
     """Whether `cell` repeats `name`, or is an empty part of a merged cell like MODE[2:0]."""
     span = re.search(r"(\d\d?):(\d\d?)", name)
     return cell == name or bool(not cell and span and bits_below <= int(span[1]) - int(span[2]))
-
-
-def _code(text: str, width: int) -> int:
-    """As many noughts and ones as there are bits are binary."""
-    if re.fullmatch(rf"[01]{{{width}}}|[01]+b", text):
-        return int(text.removesuffix("b"), 2)
-    return parse_integer(text)
-
-
-def _pairs(text: str, width: int) -> dict[int, str]:
-    """From "00 = 20, 01 = 80". Empty unless there are two or more, and all fit."""
-    _, *pieces = _PAIR.split(text)
-    try:
-        codes = [_code(code.lower(), width) for code in pieces[::2]]
-    except InputError:
-        return {}
-    labels = {code: label.strip(" ,;|.)\n") for code, label in zip(codes, pieces[1::2], strict=True)}
-    return labels if 1 < len(labels) == len(codes) and max(codes) < 1 << width else {}
-
-
-def _values(text: str, width: int) -> tuple[Mapping[int, str], dict[str, Any]]:
-    """Labels by code, or else the keys of a range."""
-    if span := re.fullmatch(r"(-?\d{1,10}) ?(?:\.\.|-|–|to) ?\+?(-?\d{1,10})", text):
-        ends = [int(end) for end in span.groups()]
-        return {}, {"range": ends} | (
-            {"encoding": "twos_complement", "assumed": ["encoding"]} if min(ends) < 0 else {}
-        )
-    if labels := _pairs(text, width):
-        return labels, {}
-    # Between semicolons, a comma may be a decimal one.
-    words = re.split(r" *[;|\n] *" if re.search(r"[;|\n]", text) else r" *[,/] *", text)
-    if "=" in text or not 1 < len(words) <= 1 << width:
-        raise InputError(
-            f"the values {shown(text)} are unclear for {width} bits: write them like 0=20, 1=80 or like 1..256"
-        )
-    return dict(enumerate(words)), {}

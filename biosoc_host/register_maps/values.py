@@ -15,12 +15,17 @@ _WORDS: dict[Value, str] = {
     True: "on|true|yes|enabled?",
     False: "off|false|no|disabled?",
     "signed": "signed|twos?(_s)?_?comp(lement)?|2_?s_comp(lement)?",
-    "unsigned": "unsigned|offset_binary",
+    "unsigned": "unsigned|(offset|straight)_binary",
     "register": "reg|register",
     "integrator": "int|integrator",
     "modulator": "mod|modulator",
     "sine": "sine",
 }
+_POWER_WORDS: dict[Value, str] = {
+    True: "power(ed)?_?(down|off)|pd|pdn|pwdn|shut_?down|standby|sleep",
+    False: "power(ed)?_?(up|on)|normal|running|operating|active",
+}
+"""Of power_down, "off" could mean the channel or the setting."""
 _UNUSED = re.compile(r"(reserved|rsvd|unused|invalid|illegal|n_a|do_not_use|not_used)?[_\d]*")
 
 
@@ -36,11 +41,25 @@ def value_keys(name: str, labels: Mapping[int, str], unit: str) -> dict[str, Any
     return {"values": values} | ({} if list(used) == list(range(len(used))) else {"codes": list(used)})
 
 
+def power_values(labels: Mapping[int, str]) -> list[Value]:
+    """The values of power_down for the codes 0 and 1. Empty unless labels like "powered down" settle them."""
+    found = [_named(labels.get(code, ""), _POWER_WORDS) for code in (0, 1)]
+    unclear = any(re.search(r"(^|_)(en|dis)abled?($|_)", identifier(label)) for label in labels.values())
+    return [*found[0], *found[1]] if sorted(found) == [[False], [True]] and not unclear else []
+
+
+def _named(label: str, words: Mapping[Value, str]) -> list[Value]:
+    """The values that have a word in `label`. None if it has a negation."""
+    if {"not", "non"} & set(identifier(label).split("_")):
+        return []
+    return [value for value, word in words.items() if re.search(rf"(^|_)({word})($|_)", identifier(label))]
+
+
 def _known(name: str, label: str) -> Value:
     setting = SETTINGS[name]
     if setting.words or isinstance(setting.if_absent, bool):
         choices = setting.words or (False, True)
-        found = [value for value in choices if re.search(rf"(^|_)({_WORDS[value]})($|_)", identifier(label))]
+        found = _named(label, {value: _WORDS[value] for value in choices})
         if len(found) == 1:
             return found[0]
         if name == "decimator_input" and not found:
@@ -67,4 +86,7 @@ def _own(label: str, unit: str) -> Value:
     try:
         return number_in(unit, label)
     except InputError:
-        return re.sub(r"[\s=,#\"']+", "_", label.strip().lower())[:MAX_NAME]
+        word = re.sub(r"[\s=,#\"']+", "_", label.strip().lower())[:MAX_NAME]
+    if re.search(r"^[-+]?[\d.]+_\d", word) and not re.search("[a-z]", word):  # A profile reads 1_5 as 15.
+        raise InputError(f"{shown(label)} is no plain number")
+    return word

@@ -131,6 +131,14 @@ def test_a_chip_with_a_four_wire_port_is_found_at_each_select_and_nowhere_else(c
     assert "3 found, at address 0-2" in [finding["detail"] for finding in findings]
 
 
+def test_a_profile_that_cannot_record_is_a_warning(cli, tmp_path):
+    (tmp_path / "map.csv").write_text("address,field,bits,reset\n1,reduction,7:0,99\n2,decimation,7:0,128\n")
+    cli("config", "profile", "p.toml", "--from", "map.csv")
+    findings = examine(cli, "-d", "emu:pace=free,signal=ramp", "--profile", "p.toml")
+    (warning,) = (finding for finding in findings if finding["verdict"] != "ok")
+    assert "no scale or rate without the gain" in warning["detail"]
+
+
 def test_a_missing_libusb_comes_first(cli, monkeypatch):
     monkeypatch.setattr("usb.backend.libusb1.get_backend", lambda find_library=None: None)
     for arguments in ((), ("-d", "ftdi:///1")):

@@ -26,5 +26,15 @@ def test_the_reference_follows_the_profile():
     ]
 
 
+def test_the_reference_says_which_constants_and_wire_formats_are_assumed():
+    known = Profile.parse(PROFILE.text.replace("data_lines = 1\nassumed = true", "assumed = false"))
+    for page in reference.text, reference.markdown:
+        assert "assumed: the configuration port's, the dataport's." in " ".join(page(PROFILE).split())
+        assert "formats that are assumed: the dataport's." in " ".join(page(known).split())
+    assumed = reference.as_json(known)["assumed"]
+    assert assumed["wire"] == ["dataport"]
+    assert {"full_scale", "main_clock"} & set(assumed["constants"]) == {"full_scale"}
+
+
 def test_a_profiles_words_do_not_become_markup():
     assert r"\<b\>a\|b\</b\> [c]\(d)" in reference.markdown(OTHER)

@@ -126,7 +126,62 @@ def test_a_table_with_a_column_for_each_bit():
     assert found == {"chopper": ("0x1A[7]", True), "mode": ("0x1A[5:3]", 2), "trim": ("0x1A[1:0]", 1)}
 
 
-@pytest.mark.parametrize("values", ["0=20dB,1=40dB", "0=low,1=high", "0=G12_5,1=G25_0", "12,5; 25"])
+@pytest.mark.parametrize(
+    ("labels", "down", "assumed"),
+    [
+        ("0 = powered down, 1 = running", 0, False),
+        ("0: Normal operation; 1: Channel power-down", 1, False),
+        ("0 = power-down active, 1 = normal", 1, True),
+        ("0 = not powered down, 1 = not running", 1, True),
+        ("0 = off, 1 = on", 1, True),
+    ],
+)
+def test_clear_labels_settle_which_code_powers_down(labels, down, assumed):
+    field = from_csv(f'address,field,bits,values\n1,power_down,0,"{labels}"').fields["power_down"]
+    assert (field.encoding.code(True), "values" in field.assumed) == (down, assumed)
+
+
+@pytest.mark.parametrize(
+    ("listed", "gains"),
+    [
+        ("000 = 6; 001 = 12; 01x = 24; 1xx = 96", [6, 12, 24, 24, 96, 96, 96, 96]),
+        ("0 = 6 (default), 1 = 12, 2-3 = 24, 4 to 7 = reserved", [6, 12, 24, 24]),
+        ("Gain (0: 6, 1..2: 12, others: 24)", [6, 12, 12, 24, 24, 24, 24, 24]),
+        ("00 = 6, 01 = 12, 10 = 24", [6, 12, 24]),
+    ],
+)
+def test_lists_of_codes_are_read_as_datasheets_write_them(listed, gains):
+    profile = from_csv(f'address,field,bits,description\n1,gain,2:0,"{listed}"')
+    assert profile.fields["gain"].encoding.meanings == dict(enumerate(gains))
+
+
+def test_a_decimal_comma_never_makes_a_larger_number():
+    result = convert(spreadsheet.read('address,field,bits,values\n1,vref,0,"1,5; 2,5"'), "map")
+    assert Profile.parse(result.text).fields["vref"].values == (False, True)
+    assert "'1,5' is no plain number" in result.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("titles", "cells"),
+    [("msb,width", "6,3"), ("offset,width", "4,3"), ("start bit,length", "4,3"), ("mask", "0x70")],
+)
+def test_each_way_to_give_the_bits(titles, cells):
+    assert bits(from_csv(f"address,field,{titles}\n1,mode,{cells}"), "mode") == "0x01[6:4]"
+
+
+def test_a_registers_own_row_gives_the_resets_of_its_fields():
+    profile = from_csv("offset,register,field,bits,reset\n0,CTRL,,,0x82\n,,en,7,\n,,mode,1:0,")
+    assert (profile.fields["en"].reset, profile.fields["mode"].reset) == (True, 2)
+
+
+def test_a_quantity_in_the_description_of_an_enum_is_its_value():
+    text = """enum e { LOW = 0 {desc = "3 kHz";}; HIGH = 1 {desc = "15 kHz";}; };
+        addrmap a { reg { regwidth = 8; field {encode = e;} bandwidth = 0; } c; };"""
+    profile = Profile.parse(convert(rdl_reader.read(text, HERE), "m").text)
+    assert profile.fields["bandwidth"].values == (3000, 15000)
+
+
+@pytest.mark.parametrize("values", ["0=20dB,1=40dB", "0=low,1=high", "0=G12_5,1=G25_0", "12,5; 25", "1/2, 1"])
 def test_an_unclear_gain_is_never_guessed(values):
     result = convert(spreadsheet.read(f'address,field,bits,values\n1,gain,0,"{values}"'), "map")
     assert ("gain" in result.missing, result.own) == (True, ["gain_field"])
@@ -141,11 +196,13 @@ def test_an_unclear_gain_is_never_guessed(values):
         ("m.csv", "address,field,bits\n1,a,3:0\n1,b,3", "overlaps"),
         ("m.csv", "address,field,bits\n08,a,0\n10,b,0", "may not be decimal"),
         ("m.csv", "address,field,bits,reset\n1,a,1:0,0x20", "does not fit in 2 bits"),
+        ("m.csv", "address,field,bit,width\n1,mode,4,3", "bit '4' has a width of '3'"),
+        ("m.csv", "address,field,reset\n1,a,08\n2,b,80", "the reset '08' may not be decimal"),
         ("m.rdl", "addrmap a {\nreg { field {} f } r; };", "not valid SystemRDL: line 2"),
         ("m.rdl", "addrmap a { reg { field {} f; } x[1000000000]; };", "the chip has 100"),
         ("m.rdl", "<% print 1 %>", "Perl"),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_a_faulty_map_is_explained_and_nothing_is_written(cli, name, text, message):
     Path(name).write_text(text)
