@@ -104,7 +104,10 @@ def resume() -> None:
 @command.command()
 @_port
 def cancel() -> None:
-    """Drop the recording that was scheduled with --at."""
+    """Drop a scheduled or interrupted recording.
+
+    That which was scheduled with --at goes first. An interrupted one keeps its files, and is never resumed.
+    """
     click.echo(printable(f"cancelled {_client().cancel()['file']}"))
 
 

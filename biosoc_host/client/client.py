@@ -78,7 +78,7 @@ class Client:
         return self._request("POST", "recordings/resume")
 
     def cancel(self) -> Reply:
-        """Drop the recording that was scheduled with `at`."""
+        """Drop the recording that was scheduled with `at` or, without one, give up resuming the interrupted one."""
         return self._request("POST", "recordings/cancel")
 
     def stop(self) -> Reply:

@@ -123,7 +123,7 @@ class RecordingJob:
                 log.warning("the status may misstate the length of %s: %s", self.path.name, failure)
         if not (error or progress.rows):
             error = "it ended before its first row, so there is no file"
-        if not (error and progress.rows):
+        if not (error and self.path.exists()):
             self.plan.discard()
         self._outcome, self._recorder = (progress, error), None
         if error:

@@ -34,6 +34,7 @@ _LATE_SECONDS = 0.5
 """A recording that starts later than this keeps its planned end, and not its duration."""
 _PAST_SECONDS = 60.0
 """A start that is no further in the past than this means now."""
+_SAFE = "its rows up to then are safe"
 
 
 class Scheduler:
@@ -58,8 +59,6 @@ class Scheduler:
 
     def find_interrupted(self) -> None:
         """Look for what an earlier daemon left unfinished in the folder."""
-        for path in self._folder.recovered[-1:]:
-            self.job = RecordingJob.interrupted(RecordingPlan(path, "", 0), "its rows up to then are safe")
         for plan in sorted(saved_plans(self._folder.path), key=lambda plan: plan.start):
             ours = plan.device == self._address
             if _still_written(plan.path, _CLOSING_SECONDS if ours else 0):
@@ -76,12 +75,14 @@ class Scheduler:
                 plan.discard()
         if self.resume_due:
             self._first_recording = None
+        if self._folder.recovered and not self.job:
+            self.job = RecordingJob.interrupted(RecordingPlan(self._folder.recovered[-1], "", 0), _SAFE)
 
     def stream_failed(self) -> None:
         """End the recording. It can go on when the device is back."""
         if job := self.job:
             job.stop()
-            if job.error and job.progress.rows and self._job_feed and job.plan.begun:
+            if job.error and job.path.exists() and self._job_feed:
                 self.resumable, self.resume_due = job.plan, self._policy.resume
         self._job_feed = 0
 
@@ -136,10 +137,14 @@ class Scheduler:
         return plan
 
     def cancel(self) -> RecordingPlan:
-        """Drop the scheduled recording."""
-        if not (plan := self.scheduled):
-            raise ConflictError("no recording is scheduled")
-        self.scheduled = self.settings_due = None
+        """Drop the scheduled recording or, without one, give up resuming the interrupted one."""
+        if plan := self.scheduled:
+            self.scheduled = self.settings_due = None
+        elif plan := self.resumable:
+            self.resumable, self.resume_due = None, False
+            self.job = RecordingJob.interrupted(plan, f"it will not go on, and {_SAFE}")
+        else:
+            raise ConflictError("no recording is scheduled, or waits to be resumed")
         plan.discard()
         return plan
 
@@ -253,7 +258,7 @@ class Scheduler:
         in_time = plan.seconds_left(wall_clock.now()) > 0
         self.resumable, self.resume_due = plan if in_time else None, in_time and self._policy.resume
         if not in_time:
-            remedy = "its planned end has passed, and its rows up to then are safe"
+            remedy = f"its planned end has passed, and {_SAFE}"
             plan.discard()
         elif self.resume_due:
             remedy = "it goes on as soon as the device streams"

@@ -5,9 +5,7 @@ import mne
 import numpy as np
 import pytest
 from playwright.sync_api import expect
-from scipy import signal
 
-from biosoc_host.electrodes import CAPS
 from tests.daemon import browsing
 from tests.daemon.browsing import confirm, go_to, next_drawn, picture
 from tools.daemons import until
@@ -90,10 +88,10 @@ def run_study(daemon, page, labels, loose, folder):
         assert [text for text in raw.annotations.description if "eyes" in text] == markers
 
 
-def test_a_study_from_labels_to_files_that_mne_reads(start_daemon, page, tmp_path):
-    random, labels = np.random.default_rng(0), CAPS["10-10-64"]
-    eeg = signal.lfilter([1], [1, -0.9], random.normal(0, 8, (64, 160 * 20)))
-    eeg[labels.index("C4")] += random.normal(0, 200, eeg.shape[1])
+def test_a_study_from_labels_to_files_that_mne_reads(start_daemon, page, tmp_path, data):
+    signals = edfio.read_edf(data / "S001R02.edf").signals
+    labels, eeg = [each.label.strip(".") for each in signals], np.array([each.data for each in signals])
+    eeg[labels.index("C4")] += np.random.default_rng(0).normal(0, 200, eeg.shape[1])  # as if it were loose
     daemon = start_daemon("-d", f"emu:chips=7,signal={write_edf(tmp_path / 'eeg.edf', eeg, 160)}")
     run_study(daemon, page, labels, "C4", tmp_path)
 
@@ -118,28 +116,19 @@ def check_heart_rate(daemon, page, labelled_beats):
     return shown["rate"], 60 / np.diff(labelled).mean()
 
 
-def test_twelve_leads_with_the_labelled_heart_rate(start_daemon, page, tmp_path):
-    random, times = np.random.default_rng(1), np.arange(500 * 120) / 500
-    beats = np.cumsum(random.normal(0.66, 0.02, 175))
-    waves = [
-        (-0.16, 0.02, 0.1),
-        (-0.025, 0.008, -0.15),
-        (0, 0.01, 1),
-        (0.025, 0.008, -0.2),
-        (0.24, 0.04, 0.25),
-    ]
-    ecg = sum(
-        size * np.exp(-(((times - beat - at) / width) ** 2) / 2)
-        for beat in beats
-        for at, width, size in waves
-    )
-    electrodes = np.outer([-600, 200, 400, -300, 300, 600, 900, 800, 600], ecg) + random.normal(
-        0, 10, (9, len(ecg))
-    )
-    daemon = start_daemon("-d", f"emu:signal={write_edf(tmp_path / 'ecg.edf', electrodes, 500)}")
-    shown, labelled = check_heart_rate(daemon, page, beats)
+@pytest.mark.filterwarnings("ignore:The inplace keyword")  # wfdb's use of pandas
+def test_twelve_leads_with_the_labelled_heart_rate(start_daemon, page, tmp_path, data):
+    """The record has two leads, so the nine electrodes are mixtures of them, with its first as lead II."""
+    import wfdb
+
+    name, rows = str(data / "100"), 360 * 120
+    record, labels = wfdb.rdrecord(name, sampto=rows), wfdb.rdann(name, "atr", sampto=rows)
+    mixtures = [[-0.6, 0], [0.2, 0], [0.4, 0], *([0, share] for share in (-0.5, 0.3, 0.6, 0.9, 1, 0.8))]
+    electrodes = mixtures @ record.p_signal.T * 1000
+    daemon = start_daemon("-d", f"emu:signal={write_edf(tmp_path / 'ecg.edf', electrodes, 360)}")
+    shown, labelled = check_heart_rate(daemon, page, labels.sample[np.array(labels.symbol) != "+"] / 360)
     assert shown == pytest.approx(labelled, abs=1)
-    assert int(page.locator("#heart-rate").inner_text()) == pytest.approx(60 / 0.66, abs=4)
+    assert int(page.locator("#heart-rate").inner_text()) == pytest.approx(labelled, abs=4)
 
 
 def test_the_live_average_equals_biosoc_average(start_daemon, page, tmp_path, cli):

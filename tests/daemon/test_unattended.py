@@ -4,6 +4,7 @@ import time
 from datetime import datetime, timedelta
 
 import numpy as np
+import psutil
 import pytest
 
 import biosoc_host as biosoc
@@ -81,6 +82,24 @@ def test_without_resume_the_status_says_so_and_ctl_goes_on_to_the_planned_end(st
     assert daemon.client.stop()["planned_end"] == pytest.approx(interrupted["planned_start"] + 3600)
     assert "ended      stopped" in cli("ctl", "status", "--port", daemon.port).stdout
     assert "no interrupted recording" in cli("ctl", "resume", "--port", daemon.port, status=2).stderr
+
+
+def test_an_engine_that_dies_before_the_first_commit_is_resumed_until_the_user_gives_up(start_daemon):
+    daemon = start_daemon(*RAMP, "--resume")
+    daemon.wait_for("streaming")
+    (engine,) = psutil.Process(daemon.process.pid).children()
+    daemon.client.start("week")
+    engine.kill()
+    until(lambda: daemon.client.status()["recording"]["file"] == "week.part002.h5")
+    kill(daemon, engine_too=True)
+
+    daemon = start_daemon(*RAMP)
+    recording_in(daemon, "failed")
+    assert daemon.log.read_text().count("it was interrupted") == 1
+    assert daemon.client.cancel()["file"] == "week.h5"
+    status = daemon.client.status()
+    assert (status["resumable"], "will not go on" in status["recording"]["error"]) == (False, True)
+    assert sorted(path.name for path in daemon.folder.iterdir()) == ["week.h5", "week.part002.h5"]
 
 
 def test_a_scheduled_recording_keeps_its_subject_and_the_latest_settings_through_a_crash(start_daemon):

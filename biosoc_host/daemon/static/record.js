@@ -39,6 +39,7 @@ export class RecordView {
     handle($("stop"), $("notice"), async () => `Closed ${await post("stop")}. It is under Review.`);
     handle($("resume"), $("notice"), async () => `Going on in ${await post("resume")}.`);
     handle($("cancel"), $("notice"), async () => `Cancelled ${await post("cancel")}.`);
+    handle($("give-up"), $("notice"), async () => `${await post("cancel")} stays as it is, under Review.`);
     handle($("mark-form"), $("notice"), () => this.#mark($("label").value.trim() || "marker"));
     $("label").maxLength = LABEL_LENGTH;
     $("subject").oninput = () => this.#showSubject();
@@ -75,7 +76,8 @@ export class RecordView {
     $("start").disabled = !isStreaming(status) || running;
     $("stop").disabled = !running;
     $("mark").disabled = !status?.channels.length;
-    $("resume").hidden = !resumable;
+    $("interrupted").hidden = !resumable;
+    $("give-up").hidden = Boolean(scheduled); // which the same route would cancel first
     $("record-fields").hidden = running;
     $("running").hidden = !running;
     $("scheduled").hidden = !scheduled;
