@@ -184,13 +184,16 @@ class _Lead:
 
     def _without_noise(self, rows: Rows) -> Rows:
         """Noise has peaks too, but they neither stand out nor repeat one shape in a steady rhythm."""
-        waves = self._around(self.shape, rows, _REFRACTORY)
-        _, repeating = _rhythm(rows)
-        if repeating.any():
+        alike = np.zeros(len(rows), bool)
+        if len(rows) >= _FEWEST_FOR_RHYTHM:
+            waves = self._around(self.shape, rows, _REFRACTORY)
             waves /= np.linalg.norm(waves, axis=1, keepdims=True)
-            repeating &= np.median(_nearby((waves[1:] * waves[:-1]).sum(axis=1)), axis=1) > _ALIKE
+            alike = np.median(_nearby((waves[1:] * waves[:-1]).sum(axis=1)), axis=1) > _ALIKE
+        repeating = alike & _rhythm(rows)[1]
         typical, background = self.typical[rows], self.background[rows]
-        visible = (typical > _VISIBLE * background) & (typical > _CLEAR * background).any()
+        # Bursts, as of an EEG or a loose electrode, stand out too. But most of their peaks do not.
+        bursts = not alike.any() and 2 * np.sum(self.strength[rows] > _VISIBLE * background) < len(rows)
+        visible = (typical > _VISIBLE * background) & (typical > _CLEAR * background).any() & (not bursts)
         kept: Rows = rows[visible | (repeating & (typical > _FAINT * background))]
         return kept
 

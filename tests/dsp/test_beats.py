@@ -150,3 +150,10 @@ def test_the_beats_of_an_mit_record_are_the_cardiologists(data):
     labels = wfdb.rdann(str(data / "100"), "atr", sampto=108_000)
     volts = wfdb.rdrecord(str(data / "100"), sampto=108_000).p_signal[:, 0]
     assert_found(volts, 360, labels.sample[np.isin(labels.symbol, ["N", "A"])] / 360, 0.006)
+
+
+def test_an_eeg_has_no_beats(data):
+    import edfio
+
+    signals = edfio.read_edf(data / "eeglab_tutorial.edf").signals[::8]
+    assert [len(find_beats(signal.data, signal.sampling_frequency)) for signal in signals] == [0] * 4
