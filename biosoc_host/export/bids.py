@@ -30,6 +30,7 @@ from firmware_protocol.text import printable
 
 _COUNTS = {"eeg": "EEG", "ecg": "ECG", "emg": "EMG", "eog": "EOG", "misc": "MISC"}
 _POSITIONS = "The standard positions of the 10-05 system, by label. They were not measured on this subject."
+_CHANNEL_COLUMN = {"Description": "The channels that a BAD_ span concerns, if not all.", "Delimiter": ","}
 
 
 def add_run(
@@ -53,6 +54,7 @@ def add_run(
             edf.write(BDF, selection, samples, public, progress)
             written = _write_dataset(selection, samples, draft, run, root.resolve().name)
             _correct_channels(_beside(written, "channels.tsv"), selection)
+            _name_marked_channels(written, selection)
             _update_json(_beside(written, "eeg.json"), _sidecar(selection, run, metadata))
             _correct_participant(draft / "participants.tsv", subject, selection)
             for path in written.parent.glob("*_coordsystem.json"):
@@ -112,6 +114,21 @@ def _correct_channels(path: Path, selection: ExportSelection) -> None:
         row["description"] = printable(selection.labels[index])
         row["status"], row["status_description"] = ("bad", bad[index]) if index in bad else ("good", "n/a")
     write_table(path, rows)
+
+
+def _name_marked_channels(samples: Path, selection: ExportSelection) -> None:
+    """Adds the column `channel` to the events, so that one loose electrode need not cost every epoch."""
+    if not any(map(selection.labels_of, selection.bad_intervals)):
+        return
+    names = [row["name"] for row in read_table(_beside(samples, "channels.tsv"))]
+    marked = {(bad.first, bad.end - bad.first, printable(bad.label)): bad for bad in selection.bad_intervals}
+    rows = read_table(_beside(samples, "events.tsv"))
+    for row in rows:
+        first, length = (round(float(row[column]) * selection.rate) for column in ("onset", "duration"))
+        bad = marked.get((first, length, row["trial_type"]))
+        row["channel"] = ",".join(selection.labels_of(bad, names) if bad else ()) or "n/a"
+    write_table(_beside(samples, "events.tsv"), rows)
+    _update_json(_beside(samples, "events.json"), {"channel": _CHANNEL_COLUMN})
 
 
 def _correct_participant(path: Path, subject: Subject, selection: ExportSelection) -> None:

@@ -75,6 +75,13 @@ def test_kinds_and_bad_intervals_arrive_and_a_session_comes_from_a_flag(cli):
     assert raw.get_channel_types() == ["ecg", "emg"]
     assert (sidecar["EEGChannelCount"], sidecar["ECGChannelCount"]) == (0, 1)
     assert {"BAD_clipped", "BAD_gap overflow", "BAD_gain_change"} < set(raw.annotations.description)
+    (events,) = Path("set").rglob("*_events.tsv")
+    named = {
+        row["trial_type"]: row["channel"]
+        for row in bids_dataset.read_table(events)
+        if row["channel"] != "n/a"
+    }
+    assert named == {"BAD_gap chip absent": "C", "BAD_gain_change": "A"}
 
 
 def test_what_is_there_stays_byte_for_byte_and_tables_only_grow(add):
