@@ -112,9 +112,10 @@ def _report_resolution(flavour: Flavour, selection: ExportSelection, steps: Sign
     coarser = steps / counts
     worst, losing = int(coarser.argmax()), np.count_nonzero(coarser > 1.001)
     if losing:
+        bits = math.log2(coarser[worst])
         _log.warning(
             f"{flavour.name} has {flavour.bits} bits, so {losing} of {len(steps)} channels lose resolution; "
-            f"{shown(selection.labels[worst])} loses the most, {math.log2(coarser[worst]):.1f} bits "
+            f"{shown(selection.labels[worst])} loses the most, {bits:{'.1f' if bits >= 0.1 else '.1g'}} bits "
             f"(steps of {steps[worst]:.3g} µV, not {counts[worst]:.3g}); "
             f"export to {'NWB' if flavour == BDF else 'BDF'} to keep more"
         )

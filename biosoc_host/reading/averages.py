@@ -82,7 +82,9 @@ class _Marks:
 
 
 def _why_none(left_out: Counter[str], rejections: dict[str, int]) -> str:
-    remedies = ["raise the limit with `reject=VOLTS`"] * ("oversized" in left_out)
+    remedies = []
+    if "oversized" in left_out:
+        remedies += ["raise the limit with `reject=VOLTS`", "remove hum with `mains=auto`"]
     if rejections:
         remedies.append(f"leave out the channel {max(rejections, key=rejections.__getitem__)}")
     if "incomplete" in left_out:

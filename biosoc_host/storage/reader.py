@@ -283,6 +283,9 @@ class StoredRecording:
     def row_range(self, start: float | None = None, stop: float | None = None) -> range:
         """The rows from `start` up to `stop`, in seconds. A `stop` past the end means the end."""
         start, stop = 0 if start is None else start, math.inf if stop is None else stop
+        for name, seconds in ("start", start), ("stop", stop):
+            if not hasattr(seconds, "__float__"):
+                raise InputError(f"{name} cannot be {shown(seconds)}: give a number of seconds, like 2.5")
         if not 0 <= start <= stop or start * self.sample_rate > self.rows + 0.5:
             until = "" if stop == math.inf else f" to {stop:g} s"
             raise InputError(

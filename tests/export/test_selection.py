@@ -74,3 +74,11 @@ def test_without_hum_auto_says_so_and_changes_nothing(tmp_path, caplog):
 def test_impossible_choices_are_refused(tmp_path, choices, message):
     with open_recording(simple(tmp_path / "a.h5")) as recording, pytest.raises(InputError, match=message):
         select(recording, **choices)
+
+
+def test_a_time_that_is_no_number_is_named(tmp_path):
+    with (
+        open_recording(simple(tmp_path / "a.h5")) as recording,
+        pytest.raises(InputError, match="stop cannot be '1s'"),
+    ):
+        recording.volts(0, "1s", lowpass=40)
