@@ -1,6 +1,5 @@
 """Reduces a selection of any length to what a plot can show, with a bounded amount of reading."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ from numpy.typing import NDArray
 
 from biosoc_host.dsp.rows import Signal
 from biosoc_host.dsp.spectra import MIN_ROWS, Spectrum, welch
-from biosoc_host.export.selection import DISTORTED, BadInterval, ExportSelection, ReportProgress
+from biosoc_host.export.selection import DISTORTED, ExportSelection, ReportProgress, mixed_rows
 
 BINS = 2000
 BUDGET = 2**27
@@ -30,13 +29,15 @@ class PlotEnvelope(NamedTuple):
     share: float
     """Of the rows, how many were looked at."""
 
-    def extremes(self, bad: Iterable[BadInterval]) -> tuple[Signal, Signal]:
-        """Each channel's lowest and highest volts outside the `bad` intervals, or within them if that is all."""
+    def extremes(self, selection: ExportSelection) -> tuple[Signal, Signal]:
+        """Each channel's lowest and highest volts away from its marked rows, or among them if that is all."""
+        more = mixed_rows(selection.recording)
         marked = np.zeros(self.lows.shape, bool)
-        for first, end, label, channels in bad:
+        for first, end, label, channels in selection.bad_intervals:
             if label in DISTORTED:
                 bins = slice(
-                    np.searchsorted(self.edges, first, "right") - 1, np.searchsorted(self.edges, end)
+                    np.searchsorted(self.edges, max(first - more, 0), "right") - 1,
+                    np.searchsorted(self.edges, end + more),
                 )
                 marked[bins, channels] = True
         marked &= (~marked & np.isfinite(self.lows)).any(axis=0)

@@ -113,7 +113,7 @@ def _traces(axes: Axes, selection: ExportSelection, options: PlotOptions, progre
     """A lane for each channel, which its own range or the largest one fills. Marked samples may be cut off."""
     edges, lows, highs, share = envelope = overview.envelope(selection, progress, options.exact)
     times = selection.seconds(0) + edges / float(selection.rate)
-    bottoms, tops = envelope.extremes(selection.bad_intervals)
+    bottoms, tops = envelope.extremes(selection)
     largest = np.fmax.reduce(tops - bottoms)
     for lane, (bottom, top) in enumerate(zip(bottoms, tops, strict=True)):
         height = (largest if options.same_scale else top - bottom) or 1

@@ -5,11 +5,12 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.ndimage import maximum_filter1d
 
 from biosoc_host.dsp.rows import Mask, Signal
 from biosoc_host.errors import InputError
 from biosoc_host.export.plot_marks import label_time, mark_events, shade_bad, shortened
-from biosoc_host.export.selection import ExportSelection, ReportProgress
+from biosoc_host.export.selection import ExportSelection, ReportProgress, mixed_rows
 
 STRIP_SECONDS = 10
 MAX_LANES = 120
@@ -67,7 +68,8 @@ def _trace(selection: ExportSelection, rows: range) -> tuple[Signal, Signal, Mas
     Each channel's median is at 0.
     """
     volts = selection.read(rows.start, rows.stop)
-    marked = np.isnan(selection.read_trusted(rows.start, rows.stop))
+    distorted = np.isnan(selection.read_trusted(rows.start, rows.stop)) & ~np.isnan(volts)
+    marked = maximum_filter1d(distorted, 2 * mixed_rows(selection.recording) + 1, axis=0) | np.isnan(volts)
     level = np.where(marked & ~marked.all(axis=0), np.nan, volts)
     present = ~np.isnan(level).all(axis=0)
     volts[:, present] -= np.nanmedian(level[:, present], axis=0)

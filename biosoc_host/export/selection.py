@@ -30,6 +30,11 @@ def stage(progress: ReportProgress, index: int, stages: int) -> ReportProgress:
     return lambda done: progress((index + done) / stages)
 
 
+def mixed_rows(recording: StoredRecording) -> int:
+    """The stored rows on each side of a clipped span that the chip's decimator mixes with the rail."""
+    return round(2 * recording.filter_delay * recording.sample_rate)
+
+
 class TimedEvent(NamedTuple):
     """An event, `onset` seconds into the selection."""
 

@@ -35,12 +35,17 @@ def missing(
         yield from _unknown_dc(recording, columns, dc_rows)
 
 
-def distorted(recording: StoredRecording, columns: Sequence[int]) -> Iterator[BadInterval]:
-    """Where `columns` have values that are not the input's: at the rail, and while a step of the DAC settles."""
+def distorted(recording: StoredRecording, columns: Sequence[int], margin: int) -> Iterator[BadInterval]:
+    """Where `columns` have values that are not the input's: at the rail, and while a step of the DAC settles.
+
+    margin: rows by which each clipped span grows on both sides.
+    """
     wanted = set(columns)
     for span in recording.bad_spans:
         if span.cause in ("clipped", "offset_step") and span.column in wanted:
-            yield BadInterval(span.row, span.row + span.length, f"BAD_{span.cause}", (span.column,))
+            more = margin if span.cause == "clipped" else 0
+            first, end = max(span.row - more, 0), min(span.row + span.length + more, recording.rows)
+            yield BadInterval(first, end, f"BAD_{span.cause}", (span.column,))
 
 
 def merged(intervals: Iterable[BadInterval]) -> list[BadInterval]:

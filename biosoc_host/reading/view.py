@@ -15,7 +15,7 @@ from biosoc_host.dsp.filters import Passband, ZeroPhaseFilter
 from biosoc_host.dsp.rows import Mask, Read, Signal, masked, patched
 from biosoc_host.errors import InputError
 from biosoc_host.export.metadata import texts
-from biosoc_host.export.selection import BadInterval, NamedFilter
+from biosoc_host.export.selection import BadInterval, NamedFilter, mixed_rows
 from biosoc_host.model import BadSpan
 from biosoc_host.reading import bad_rows
 from biosoc_host.reading.bad_channels import bad_columns
@@ -78,7 +78,10 @@ class RecordingView:
         """Seconds that the filters read around a piece."""
         self._resampler: resampling.Resampler | None = None
         self._read = self._filtered(self._read_derived)
+        self._clip_margin = 0
         if self.mains or self._resampler or any(self.band):
+            # The rows on the way to the rail are nearly as large, and a filter would spread them far.
+            self._clip_margin = mixed_rows(recording)
             self._isolate_distortion()
 
     def row_range(self, start: float | None = None, stop: float | None = None) -> range:
@@ -117,7 +120,7 @@ class RecordingView:
         inputs, dc_rows = self.inputs, self._stored(rows) if self.dc else None
         found = [
             *bad_rows.missing(self.recording, inputs, dc_rows),
-            *bad_rows.distorted(self.recording, inputs),
+            *bad_rows.distorted(self.recording, inputs, self._clip_margin),
         ]
         return bad_rows.merged(
             interval._replace(first=max(interval.first, rows.start), end=min(interval.end, rows.stop))
@@ -238,7 +241,7 @@ class RecordingView:
 
         Those rows themselves are filtered with their surroundings, which keeps their shape.
         """
-        if stored := list(self._derived(bad_rows.distorted(self.recording, self.inputs))):
+        if stored := list(self._derived(bad_rows.distorted(self.recording, self.inputs, self._clip_margin))):
             before, after = (
                 bad_rows.IntervalMask(intervals, len(self.channels)).read
                 for intervals in (stored, self._resampled(stored))

@@ -28,6 +28,7 @@ def stepped(path, rail=2**19 - 1, error=0.0):
     volts[5000:5500, 0] += error
     samples = np.rint(volts / SCALE).astype(np.int32)
     samples[2000:2050, 1] = rail
+    samples[[1999, 2050], 1] = 0.9 * rail  # on the way there and back
     later = replace(setup, steps=(OffsetStep(5000, 0, 0.025, 0.1, 500),))
     record(
         path,
@@ -75,7 +76,7 @@ def test_no_unmarked_row_depends_on_a_clipped_or_stepping_one(tmp_path, options)
             marked = view.read_bad(0, view.rows)
     assert np.isfinite(results).all()
     assert np.array_equal(results[0] != results[1], marked)
-    assert 0 < marked.mean() < 0.06
+    assert 0 < marked.mean() <= 0.06  # 1.1 s of 20, and at 20 Hz a row on each side of the clipping
 
 
 def test_plots_shade_each_cause_and_spectra_leave_them_out(tmp_path):
@@ -100,4 +101,4 @@ def test_marked_samples_neither_set_the_scale_of_a_plot_nor_leave_their_lane(tmp
     seconds, lanes = axes.lines[0].get_data()
     assert lanes.min() == -0.5
     # The sine of 0.2 mV fills its lane, or 2 mm of the lowest lane on the grid.
-    assert np.ptp(lanes[seconds < 4]) == pytest.approx(0.1 if options.ecg_grid else 0.88, rel=0.01)
+    assert np.ptp(lanes[seconds < 3.99]) == pytest.approx(0.1 if options.ecg_grid else 0.88, rel=0.01)
