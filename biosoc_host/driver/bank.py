@@ -129,6 +129,10 @@ def parse_address(value: object) -> int:
 
 def parse_addresses(text: str) -> range:
     """One address, or a range with both its ends, like "0x10-0x17", "10h..17h" or "16:23"."""
+    if re.search(r"\w ?\[\d(:\d)?\]$", text):
+        raise InputError(
+            f"{shown(text)} is only some bits: give the whole register, or the name that `biosoc regs map` has for them"
+        )
     ends = [parse_address(end) for end in re.split(r"\.\.\.?|[-–:]", text, maxsplit=1)]
     return range(min(ends), max(ends) + 1)
 

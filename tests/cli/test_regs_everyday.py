@@ -68,6 +68,10 @@ def test_a_range_of_addresses(regs, words):
     assert [entry["address"] for entry in found] == [16, 17, 18]
 
 
+def test_some_bits_of_a_register_are_not_taken_for_a_range(cli):
+    assert "is only some bits" in cli("regs", "set", "0x12[5:0]", "3", "-d", EMU, status=2).stderr
+
+
 def test_a_table_without_chips_goes_to_all_and_a_csv_dump_comes_back(regs):
     Path("t.csv").write_text("0x10,0x1F\n0x63,7\n")
     assert "4 of 4 registers changed" in regs("load", "t.csv").stdout
