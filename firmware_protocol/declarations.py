@@ -32,7 +32,7 @@ _KEYS = (
     "assumed",
 )
 _MOST_KNOWN_BITS = 16
-_SWITCH_WORDS = ({"on", "off"}, {"true", "false"}, {"yes", "no"})
+_SWITCH_WORDS = {"on", "off", "true", "false", "yes", "no"}
 
 
 def parse_field(name: str, entry: object, per_channel: bool) -> Field:
@@ -114,7 +114,7 @@ def _own_value(unit: str, value: object) -> Value:
 
 def _switches(values: list[Value]) -> list[Value]:
     """Words that only say on and off become bools."""
-    if any(set(values) <= words for words in _SWITCH_WORDS):
+    if set(values) <= _SWITCH_WORDS:
         return list(map(parse_switch, values))
     return values
 

@@ -170,3 +170,9 @@ def test_the_nearest_rate_never_exceeds_the_bus():
 
 def test_a_board_with_a_fast_clock_still_reaches_the_top_rate():
     assert plan_rate(50_000, 1, PROFILE, Clocks(Fraction(12_801_000))).decimation == 256
+
+
+@pytest.mark.parametrize("values", [[False, True], ["False", True], ["no", "ON"]])
+def test_any_words_for_off_and_on_make_a_switch(values):
+    field = parse_field("led", {"address": 3, "bits": "0", "values": values, "reset": "off"}, False)
+    assert field.values == (False, True)
