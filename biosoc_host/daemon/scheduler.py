@@ -263,7 +263,7 @@ class Scheduler:
         elif self.resume_due:
             remedy = "it goes on as soon as the device streams"
         else:
-            remedy = "`biosoc ctl resume` goes on with it, and so does a daemon with --resume"
+            remedy = "to go on with it, press Resume under Record, or run `biosoc ctl resume`"
         self.job = RecordingJob.interrupted(plan, remedy)
 
 

@@ -19,6 +19,13 @@ _COUNT_PIXELS = """(canvas) => {
     return [count, sum];
 }"""
 
+_WATCH_FOCUS = """() => {
+    const controls = [...document.querySelectorAll("a, button, input, select, summary, [tabindex]")];
+    const missed = new Set(controls.filter((node) => node.checkVisibility() && !node.disabled && node.tabIndex >= 0));
+    addEventListener("focusin", ({ target }) => missed.delete(target));
+    return missed;
+}"""
+
 
 @pytest.fixture(scope="module")
 def browser():
@@ -55,6 +62,15 @@ def next_drawn(page, selector):
     """What the element draws next."""
     return page.locator(selector).evaluate(
         "(node) => new Promise((done) => node.addEventListener('drawn', (event) => done(event.detail)))"
+    )
+
+
+def controls_that_tab_misses(page):
+    missed = page.evaluate_handle(_WATCH_FOCUS)
+    for _ in range(missed.evaluate("(nodes) => nodes.size") + 5):  # it also stops at areas that scroll
+        page.keyboard.press("Tab")
+    return missed.evaluate(
+        "(nodes) => [...nodes].filter((node) => node.isConnected).map((node) => node.outerHTML)"
     )
 
 

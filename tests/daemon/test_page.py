@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.daemon import browsing
-from tests.daemon.browsing import confirm, go_to, picture, wait_until_traces_move
+from tests.daemon.browsing import confirm, controls_that_tab_misses, go_to, picture, wait_until_traces_move
 from tests.daemon.talking import read_ramp
 from tools.daemons import until
 
@@ -47,6 +47,7 @@ def test_traces_move_and_a_recording_is_made_and_reviewed_by_keyboard(daemon, pa
     # Three rows of the ramp are three counts of 38 nV.
     expect(page.locator("#cursors dd").last).to_have_text(re.compile(r"3 ms \(333.3 Hz\), 0.11\d µV"))
     expect(page.locator("b")).to_have_count(0)
+    assert controls_that_tab_misses(page) == []
 
 
 def test_the_display_pauses_pages_at_one_scale_and_is_remembered(daemon, page):
@@ -109,6 +110,20 @@ def test_a_preset_says_what_it_would_discard_and_waits_for_a_yes(daemon, page):
         {"name": "a.toml", "mimeType": "", "buffer": as_notepad_saves_it}
     )
     assert confirm(page) == "rate 500 Hz 1000 Hz gain 80 320 chip1_ch2"
+
+
+def test_the_rate_can_be_typed_and_tab_reaches_every_control(daemon, page):
+    page.goto(daemon.client.url)
+    for view, last in (("Contact", "#contact-tables button"), ("Set up", "#chips select")):
+        go_to(page, view)
+        expect(page.locator(last).last).to_be_attached()
+        assert controls_that_tab_misses(page) == []
+    page.get_by_label("Rate in Hz").select_text()
+    page.keyboard.type("250\n")
+    assert confirm(page) == "rate 1000 Hz 250 Hz"
+    go_to(page, "Record")
+    page.keyboard.press("p")
+    assert controls_that_tab_misses(page) == []
 
 
 def test_gaps_and_a_lost_connection_are_unmistakable(start_daemon, page, tmp_path):

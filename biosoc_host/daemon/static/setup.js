@@ -57,7 +57,6 @@ export class SetupView {
       await report(notice, async () => this.#change({ config: await textOf(target.files[0]) }));
       target.value = "";
     };
-    $("rate").onkeydown = ({ key }) => key === "Enter" && $("channel-form").requestSubmit();
     $("rate").oninput = $("channel-form").oninput = () => this.#showEdits();
     for (const name of ["kind", "gain"]) {
       $(`every-${name}`).onchange = ({ target }) => {

@@ -164,7 +164,7 @@ function outline({ envelope, first, end, scale, laneHeight, centred }, lane, top
     const sharedTop = Math.max(top, lastTop);
     const sharedBottom = Math.min(bottom, lastBottom);
     if (sharedTop < sharedBottom) {
-      for (let column = Math.max(Math.floor(lastX) + 1, 0); column < x - 1 && column < width; column++) cover(column, sharedTop, sharedBottom);
+      for (let column = Math.max(Math.floor(lastX) + 1, 0); column + 1 <= x && column < width; column++) cover(column, sharedTop, sharedBottom);
     }
     const dot = perRow > 10 * devicePixelRatio && top === bottom ? Math.round(1.5 * devicePixelRatio) : 0; // single samples
     for (let column = Math.max(Math.floor(x) - dot, 0); column <= x + dot && column < width; column++) {
