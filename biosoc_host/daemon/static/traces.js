@@ -136,12 +136,7 @@ function outline({ envelope, first, end, scale, laneHeight, centred }, lane, top
   const middle = (MARGIN.top + (lane + 0.5) * laneHeight) * devicePixelRatio;
   const zero = middle + (centred ? envelope.extent(lane, first, end).mean * perMicrovolt : 0);
   const reach = Math.max(1.5 * laneHeight, 40) * devicePixelRatio; // so that one wild channel cannot hide the rest
-  const cover = (column, one, other) => {
-    const top = Math.max(Math.min(one, other, middle + reach), middle - reach);
-    const bottom = Math.min(Math.max(one, other, middle - reach), middle + reach);
-    if (top < tops[column]) tops[column] = top;
-    if (bottom > bottoms[column]) bottoms[column] = bottom;
-  };
+  const sampleDot = perRow > 10 * devicePixelRatio ? Math.round(1.5 * devicePixelRatio) : 0;
   let { bin, from, to } = envelope.slice(lane, first, end);
   let lastX = NaN;
   let lastY = NaN;
@@ -157,24 +152,39 @@ function outline({ envelope, first, end, scale, laneHeight, centred }, lane, top
     if (!Number.isNaN(slope)) {
       for (let column = Math.max(Math.floor(lastX), 0); column <= x && column < width; column++) {
         const left = Math.max(column, lastX) - lastX;
-        cover(column, lastY + slope * left, lastY + slope * (Math.min(column + 1, x) - lastX));
+        cover(tops, bottoms, column, lastY + slope * left, lastY + slope * (Math.min(column + 1, x) - lastX));
       }
     }
     // With fewer bins than columns, a dense band like hum would have stripes.
     const sharedTop = Math.max(top, lastTop);
     const sharedBottom = Math.min(bottom, lastBottom);
     if (sharedTop < sharedBottom) {
-      for (let column = Math.max(Math.floor(lastX) + 1, 0); column + 1 <= x && column < width; column++) cover(column, sharedTop, sharedBottom);
+      for (let column = Math.max(Math.floor(lastX) + 1, 0); column + 1 <= x && column < width; column++) {
+        cover(tops, bottoms, column, sharedTop, sharedBottom);
+      }
     }
-    const dot = perRow > 10 * devicePixelRatio && top === bottom ? Math.round(1.5 * devicePixelRatio) : 0; // single samples
+    const dot = top === bottom ? sampleDot : 0;
     for (let column = Math.max(Math.floor(x) - dot, 0); column <= x + dot && column < width; column++) {
-      cover(column, top - dot, bottom + dot);
+      cover(tops, bottoms, column, top - dot, bottom + dot);
     }
     lastX = x;
     lastTop = top;
     lastBottom = bottom;
     lastY = downward ? bottom : top;
   }
+  for (let column = 0; column < width; column++) {
+    if (tops[column] > bottoms[column]) continue;
+    tops[column] = Math.min(Math.max(tops[column], middle - reach), middle + reach);
+    bottoms[column] = Math.min(Math.max(bottoms[column], middle - reach), middle + reach);
+  }
+}
+
+/** Extends a column to two heights. It ignores NaN. */
+function cover(tops, bottoms, column, one, other) {
+  const top = one < other ? one : other;
+  const bottom = one < other ? other : one;
+  if (top < tops[column]) tops[column] = top;
+  if (bottom > bottoms[column]) bottoms[column] = bottom;
 }
 
 /** The ends of each column are as opaque as they are covered, which smooths the line. */
