@@ -48,6 +48,8 @@ _HELD_ATTEMPTS = 10
 
 def expanded(path: PathLike) -> Path:
     """`path` with a leading `~` replaced by the home folder."""
+    if WINDOWS and Path(path).parts[:1] != ("~",):  # There ~name.h5 would become C:\Users\name.h5.
+        return Path(path)
     return Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser fails on ~name.h5)
 
 

@@ -68,6 +68,12 @@ class Folder:
             except (BiosocError, OSError) as error:
                 log.warning("left %s as it is: %s", path.name, error)
 
+    def make_again_if_gone(self) -> None:
+        """Not the folders above it, whose absence may mean that a drive is not mounted."""
+        if not os.path.lexists(self.path) and os.access(self.path.parent, os.W_OK):
+            self.path.mkdir(exist_ok=True)
+            log.warning("the folder %s was gone, and has been made again", self.path)
+
     def new_path(self, name: str | None, prefix: str = "", moment: float | None = None) -> Path:
         """A path that is free. Without a name, it is `prefix` and the date and time: now, or at `moment`."""
         if name is None:

@@ -86,7 +86,8 @@ class RecordingJob:
     def describe(self) -> dict[str, Any]:
         """As the API gives it."""
         running, progress, error = self.running, self.progress, self.error
-        path = progress.paths[-1] if running and progress.paths else self.path
+        # Not the plan's path, since the file may have moved or been rescued.
+        path = progress.paths[-1 if running else 0] if progress.paths else self.path
         return {
             "state": "recording" if running else "failed" if error else "complete",
             "file": path.name,

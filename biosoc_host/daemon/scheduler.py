@@ -224,6 +224,7 @@ class Scheduler:
         )
 
     def _record(self, device: Device, feed: Feed, plan: RecordingPlan, row: int) -> RecordingJob:
+        self._folder.make_again_if_gone()
         late = feed.unix_time(row) - plan.start > _LATE_SECONDS
         duration = _time_left(plan, feed, row) if late else plan.duration
         request = RecordingRequest(

@@ -5,6 +5,7 @@ import json
 import os
 import socket
 import stat
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 
@@ -128,12 +129,16 @@ def test_ordinary_names_are_taken_as_typed():
     ]
 
 
-def test_nothing_is_overwritten_nor_written_through_a_link(daemon, tmp_path):
+def test_nothing_is_overwritten(daemon):
     (daemon.folder / "precious.h5").write_text("mine")
-    (daemon.folder / "link.h5").symlink_to(tmp_path / "elsewhere.h5")
-    for name in ("precious", "link"):
-        assert ask(daemon, "POST", RECORDINGS, {"name": name}).status == 409
+    assert ask(daemon, "POST", RECORDINGS, {"name": "precious"}).status == 409
     assert (daemon.folder / "precious.h5").read_text() == "mine"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="few users may make links there")
+def test_nothing_is_written_through_a_link(daemon, tmp_path):
+    (daemon.folder / "link.h5").symlink_to(tmp_path / "elsewhere.h5")
+    assert ask(daemon, "POST", RECORDINGS, {"name": "link"}).status == 409
     assert not (tmp_path / "elsewhere.h5").exists()
 
 

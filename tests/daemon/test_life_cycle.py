@@ -165,6 +165,19 @@ def test_a_full_disk_shows_as_a_failure_and_the_stream_goes_on(start_daemon, cli
     assert not (daemon.folder / "none.h5").exists()
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows moves no folder with an open file")
+def test_the_status_follows_a_moved_folder_and_the_next_recording_makes_it_again(start_daemon):
+    daemon = start_daemon("-d", "emu:signal=ramp")
+    daemon.wait_for("streaming")
+    daemon.client.start("first")
+    until(lambda: daemon.client.status()["recording"]["rows"])
+    moved = daemon.folder.rename(daemon.folder.with_name("moved"))
+    assert daemon.client.stop()["path"] == str(moved / "first.h5")
+    daemon.client.start("second", duration=0.1)
+    wait_for_recording(daemon, state="complete", file="second.h5")
+    assert read_ramp(daemon.folder / "second.h5")["rows"] == 50
+
+
 def test_a_pulled_cable_is_a_gap_and_a_dead_engine_ends_only_the_file(start_daemon):
     daemon = start_daemon(
         "-d", "emu:signal=ramp,unplug=0.6,outage=0.5", "--rate", "1k", "--pre-trigger", "60s"

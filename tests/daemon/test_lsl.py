@@ -16,6 +16,7 @@ import pytest
 
 import biosoc_host as biosoc
 from biosoc_host import clocks
+from biosoc_host.files import is_being_written
 from biosoc_host.lsl.outlets import Stamps, publish
 from tests.ramps import MISSING
 from tools.daemons import until
@@ -151,7 +152,9 @@ def test_record_publishes_what_it_stores(open_inlet, tmp_path):
             values, stamps = open_inlet("").take(100)
         finally:
             process.terminate()
-    assert process.returncode == 0
+    # On Windows, terminate() kills the command, and its engine then closes the file.
+    assert process.returncode == (sys.platform == "win32")
+    until(lambda: not is_being_written(path))
     np.testing.assert_array_equal(values, microvolts_in(path)[0][rows_of(values)])
     assert np.median(np.diff(stamps)) == pytest.approx(1 / 500, rel=0.0021)
 

@@ -40,9 +40,12 @@ def has_ended(process):
 
 
 def engine_of(pid):
-    return [
-        child for child in psutil.Process(pid).children(True) if "engine.process" in str(child.cmdline())
-    ][-1]
+    """The newest, since a daemon that other tests share has one too."""
+    children = psutil.Process(pid).children(recursive=True)
+    engines = [
+        child for child in children if not has_ended(child) and "engine.process" in str(child.cmdline())
+    ]
+    return max(engines, key=psutil.Process.create_time)
 
 
 @contextmanager
