@@ -1,3 +1,4 @@
+import sys
 from contextlib import ExitStack
 
 import pytest
@@ -11,7 +12,7 @@ def shared_daemon(tmp_path_factory):
     with run_daemon(tmp_path_factory.mktemp("daemon"), *arguments) as running:
         running.wait_for("streaming")
         yield running
-    assert running.process.returncode == 0
+    assert running.process.returncode == (sys.platform == "win32"), "only on Windows does terminate() kill"
     log = running.log.read_text()
     assert running.token not in log
     assert "Traceback" not in log, log
