@@ -36,10 +36,10 @@ def continuation(block: Block, row: int) -> Block:
 
 
 class Batcher:
-    """Joins consecutive small blocks. A live stream has up to a thousand a second."""
+    """Joins consecutive small blocks into batches of up to `seconds`. A live stream has up to a thousand a second."""
 
-    def __init__(self, setup: Setup) -> None:
-        self._rows = min(round(_BATCH_SECONDS * setup.rate), _BATCH_SAMPLES // len(setup.channels))
+    def __init__(self, setup: Setup, seconds: float = _BATCH_SECONDS) -> None:
+        self._rows = min(round(seconds * setup.rate), _BATCH_SAMPLES // len(setup.channels))
         self._waiting: list[Block] = []
 
     def add(self, block: Block) -> list[Block]:

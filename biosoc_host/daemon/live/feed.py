@@ -24,6 +24,7 @@ from biosoc_host.engine.acquisition import LIVE_LATENCY
 from biosoc_host.engine.messages import Delivery
 from biosoc_host.model import Block, Event, Setup
 from biosoc_host.reading.bad_channels import FAULTS
+from biosoc_host.storage.batching import Batcher
 
 log = logging.getLogger(__name__)
 
@@ -112,9 +113,7 @@ class Feed:
     def _run(self) -> None:
         try:
             with self._queue:
-                for block in self._queue:
-                    self._pass_on(block)
-                    self._take(block)
+                self._follow()
         except Exception as error:
             if error is not self.stream.error:  # which the station reports
                 self.failure = f"the live view and the detection of triggers have failed: {error!r}"
@@ -125,6 +124,19 @@ class Feed:
                 for tap, wake in self._taps.items():
                     tap.finish()
                     wake()
+
+    def _follow(self) -> None:
+        """Clients get each block at once. All else gets batches, whose cost would otherwise delay the clients."""
+        batcher = Batcher(self.stream.setup, _PAGE_LATENCY / 2)
+        while not self._queue.ended:
+            batches = []
+            if block := self._queue.get(_PAGE_LATENCY * 5):
+                self._pass_on(block)
+                batches = batcher.add(block)
+            if not block or block.gaps or block.events:
+                batches += batcher.take()
+            for batch in batches:
+                self._take(batch)
 
     def _pass_on(self, block: Block) -> None:
         with self._lock:
