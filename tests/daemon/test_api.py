@@ -4,6 +4,7 @@ import asyncio
 import json
 import re
 import time
+from contextlib import closing
 from pathlib import Path
 
 import h5py
@@ -66,10 +67,12 @@ def test_a_marker_lands_on_the_row_of_its_own_time(daemon):
 
 def test_the_client_streams_exact_rows_with_events_even_inside_an_event_loop(daemon):
     async def in_a_notebook():
-        stream = daemon.client.stream(duration=0.5)
-        blocks = [next(stream)]
-        daemon.client.mark("cue")
-        return blocks + list(stream)
+        with closing(daemon.client.stream(duration=60)) as stream:
+            next(stream)
+            row = daemon.client.mark("cue")["row"]
+            cue = next(event for block in stream for event in block.events if event.label == "cue")
+        assert cue.row == row
+        return list(daemon.client.stream(duration=0.5))
 
     blocks = asyncio.run(in_a_notebook())
     expected = ramp(blocks[0].row, 500, 20)
@@ -77,7 +80,6 @@ def test_the_client_streams_exact_rows_with_events_even_inside_an_event_loop(dae
     np.testing.assert_allclose(
         np.concatenate([block.volts() for block in blocks]), expected * 1.6 / 80 / 2**19
     )
-    assert "cue" in [event.label for block in blocks for event in block.events]
 
 
 def test_a_gain_changes_while_recording_but_rate_preset_and_channels_do_not(daemon):
