@@ -207,7 +207,9 @@ def test_the_ramp_gives_each_chips_packet_in_each_frame(host):
     assert np.array_equal(records["counter"], records["stamp"])
     assert_is_ramp(records)
     last = host.heard[-1]
-    assert (last.time - reply.time) * RAMP_RATE - 2 <= last.status.frame <= (last.time - asked) * RAMP_RATE
+    # The clock begins at the machine's uptime, so the difference of two readings is not exact.
+    fewest, most = (round((last.time - start) * RAMP_RATE, 4) for start in (reply.time, asked))
+    assert fewest - 2 <= last.status.frame <= most
 
 
 def test_sync_restarts_the_counters_but_not_the_frames(host):
