@@ -69,7 +69,7 @@ class Folder:
                 log.warning("left %s as it is: %s", path.name, error)
 
     def make_again_if_gone(self) -> None:
-        """Not the folders above it, whose absence may mean that a drive is not mounted."""
+        """Make the folder if it is gone, but none above it: their absence may mean an unmounted drive."""
         if not os.path.lexists(self.path) and os.access(self.path.parent, os.W_OK):
             self.path.mkdir(exist_ok=True)
             log.warning("the folder %s was gone, and has been made again", self.path)

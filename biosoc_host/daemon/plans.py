@@ -34,6 +34,7 @@ class RecordingPlan:
     registers: Mapping[str, str] = field(default_factory=dict)
     """In hexadecimal, by the chip's address."""
     begun: bool = False
+    """Whether the recording has started. A scheduled one has not."""
 
     @property
     def end(self) -> float | None:
