@@ -147,29 +147,41 @@ class Station:
         with self._lock:
             return action(*arguments)
 
-    def change_settings(self, change: SettingsChange) -> None:
-        """Apply a client's request."""
-        self.change(change.apply, change.preset)
-        if change.metadata is not None:
-            self.scheduler.metadata = change.metadata
+    def describe_settings(self) -> dict[str, Any]:
+        """As the API gives them. Raises `DeviceError` without a stream."""
+        return {"preset": self.preset} | self.current_settings().describe()
 
-    def preview(self, change: SettingsChange) -> list[dict[str, Any]]:
+    def change_settings(self, request: object) -> dict[str, Any]:
+        """Apply a client's request after any restart in progress, and describe the settings that result."""
+        with self.device() as device:
+            change = SettingsChange(request, device.profile, tuple(device.chips))
+            self._change(device, change.apply, change.preset)
+            if change.metadata is not None:
+                self.scheduler.metadata = change.metadata
+            return self.describe_settings()
+
+    def preview(self, request: object) -> list[dict[str, Any]]:
         """What a client's request would change."""
         with self.device() as device:
+            change = SettingsChange(request, device.profile, tuple(device.chips))
             return change.preview(device, self.current_settings(), self.scheduler.metadata)
 
-    def change(self, action: Callable[[Device], None], preset: str | None = None) -> None:
-        """Make a change in mid-stream if possible, else around a restart. A preset always restarts."""
+    def change(self, action: Callable[[Device], None]) -> None:
+        """Make a change in mid-stream if possible, else around a restart."""
         with self.device() as device:
-            job = self.scheduler.running_job()
-            if not (job and preset) and _fits_in_mid_stream(action, device) and not preset:
-                self._note_settings(device, self.current_feed().stream)
-                return
-            if job:
-                raise ConflictError(
-                    "the preset, rate, powered channels, data format, labels and held offsets "
-                    f"cannot change while {job.path.name} is being recorded: stop it first"
-                )
+            self._change(device, action, None)
+
+    def _change(self, device: Device, action: Callable[[Device], None], preset: str | None) -> None:
+        """A preset always restarts the stream."""
+        job = self.scheduler.running_job()
+        if not (job and preset) and _fits_in_mid_stream(action, device) and not preset:
+            self._note_settings(device, self.current_feed().stream)
+        elif job:
+            raise ConflictError(
+                "the preset, rate, powered channels, data format, labels and held offsets "
+                f"cannot change while {job.path.name} is being recorded: stop it first"
+            )
+        else:
             self._restart(device, action, preset)
 
     def _note_settings(self, device: Device, stream: Stream) -> None:

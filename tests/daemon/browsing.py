@@ -1,6 +1,7 @@
 """A real browser for the page's tests."""
 
 import os
+from contextlib import contextmanager
 
 import pytest
 from playwright.sync_api import expect
@@ -72,6 +73,22 @@ def controls_that_tab_misses(page):
     return missed.evaluate(
         "(nodes) => [...nodes].filter((node) => node.isConnected).map((node) => node.outerHTML)"
     )
+
+
+@contextmanager
+def held_back(page, method, route):
+    """The page's next such request reaches the daemon when the block ends. It yields a function that waits for it."""
+    held = []
+
+    def hold(each):
+        return held.append(each) if each.request.method == method and not held else each.fallback()
+
+    page.route(f"**/api/v1/{route}", hold)
+    yield lambda: until(
+        lambda: page.evaluate("true") and held
+    )  # routes are handled only in calls to the page
+    held[0].continue_()
+    held[0].request.response().finished()
 
 
 def go_to(page, view):

@@ -6,7 +6,14 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.daemon import browsing
-from tests.daemon.browsing import confirm, controls_that_tab_misses, go_to, picture, wait_until_traces_move
+from tests.daemon.browsing import (
+    confirm,
+    controls_that_tab_misses,
+    go_to,
+    held_back,
+    picture,
+    wait_until_traces_move,
+)
 from tests.daemon.talking import read_ramp
 from tools.daemons import until
 
@@ -110,6 +117,43 @@ def test_a_preset_says_what_it_would_discard_and_waits_for_a_yes(daemon, page):
         {"name": "a.toml", "mimeType": "", "buffer": as_notepad_saves_it}
     )
     assert confirm(page) == "rate 500 Hz 1000 Hz gain 80 320 chip1_ch2"
+
+
+def test_a_notice_never_speaks_for_a_later_change(daemon, page):
+    page.goto(daemon.client.url)
+    go_to(page, "Set up")
+    page.get_by_label("Gain of chip 1, channel 2").select_option("320")
+    page.get_by_role("button", name="Apply").click()
+    confirm(page)
+    page.get_by_label("Gain of chip 1, channel 2").select_option("20")
+    with held_back(page, "POST", "settings/preview") as wait_for_request:
+        page.get_by_role("button", name="Apply").click()
+        wait_for_request()
+        assert page.locator("#setup-notice").text_content().strip() == ""
+    assert confirm(page) == "gain 320 20 chip1_ch2"
+    assert daemon.client.settings()["chips"][1]["channels"][2]["gain"] == 20
+
+
+def test_what_is_typed_while_the_settings_load_is_not_lost(daemon, page):
+    page.goto(daemon.client.url)
+    label, others = (
+        page.get_by_label("Label of chip 0, channel 0"),
+        page.get_by_label("Gain of chip 1, channel 2"),
+    )
+    with held_back(page, "GET", "settings") as wait_for_request:
+        go_to(page, "Set up")
+        wait_for_request()
+        assert page.get_by_label("Rate in Hz").is_disabled()
+    expect(label).to_be_visible()
+    with held_back(page, "GET", "settings") as wait_for_request:
+        daemon.client.configure(chips=[1], channels=[2], gain=320)
+        wait_for_request()
+        label.fill("Cz")
+    with page.expect_download():  # a request that is answered after the one that was held back
+        page.get_by_role("button", name="Save").click()
+    assert (label.input_value(), others.input_value()) == ("Cz", "80")
+    page.get_by_role("button", name="Discard edits").click()
+    expect(others).to_have_value("320")
 
 
 def test_the_rate_can_be_typed_and_tab_reaches_every_control(daemon, page):

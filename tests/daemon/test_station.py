@@ -6,6 +6,7 @@ import threading
 import time
 import tomllib
 import webbrowser
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from queue import Queue
@@ -18,6 +19,7 @@ import pytest
 import biosoc_host as biosoc
 from biosoc_host.client.errors import DaemonError
 from biosoc_host.daemon.folder import Folder
+from biosoc_host.daemon.http import routes
 from biosoc_host.daemon.http.server import serve
 from biosoc_host.daemon.policy import Policy
 from biosoc_host.daemon.station import Station
@@ -132,6 +134,32 @@ def test_a_configuration_is_previewed_loaded_and_saved_without_its_subject(start
         for method, route in (("POST", "settings/preview"), ("PATCH", "settings")):
             answer = ask(daemon, method, f"/api/v1/{route}", change)
             assert (answer.status, words in answer.json["error"]) == (400, True), answer.json
+
+
+@pytest.mark.parametrize(("method", "route"), [("PATCH", "settings"), ("POST", "settings/preview")])
+def test_a_change_waits_for_the_restart_that_an_earlier_one_caused(start, monkeypatch, method, route):
+    starts, may_start, queued, run_in = Queue(), threading.Semaphore(), Queue(), routes.run_in
+
+    @contextmanager
+    def service(_stream):
+        starts.put(True)
+        assert may_start.acquire(timeout=60)
+        yield lambda: None
+
+    monkeypatch.setattr(routes, "run_in", lambda *call: queued.put(True) or run_in(*call))
+    daemon = start("emu:signal=short", services=[service], dc_suppression="off")
+    with ThreadPoolExecutor() as clients:
+        first = clients.submit(daemon.client.configure, rate=250)
+        until(lambda: starts.qsize() == 2)
+        second = clients.submit(ask, daemon, method, f"/api/v1/{route}", {"rate": 1000})
+        until(lambda: queued.qsize() == 2 or second.done())
+        may_start.release(2)
+    assert (first.result()["sample_rate"], second.result().status) == (250, 200)
+    change = {"setting": "rate", "before": "250 Hz", "after": "1000 Hz", "channels": []}
+    expected = (
+        daemon.client.settings() | {"sample_rate": 1000} if method == "PATCH" else {"changes": [change]}
+    )
+    assert second.result().json == expected
 
 
 def test_a_chips_own_fields_are_described_set_and_saved(start):

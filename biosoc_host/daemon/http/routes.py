@@ -7,7 +7,6 @@ from aiohttp import web
 
 from biosoc_host.client import limits, wall_clock
 from biosoc_host.daemon import settings
-from biosoc_host.daemon.changes import SettingsChange
 from biosoc_host.daemon.fields import Fields
 from biosoc_host.daemon.http import metrics
 from biosoc_host.daemon.http.guards import RateLimit
@@ -69,20 +68,15 @@ class Api:
         return web.json_response(choices(self._station))
 
     async def get_settings(self, _request: web.Request) -> web.Response:
-        described = self._station.current_settings().describe()
-        return web.json_response({"preset": self._station.preset} | described)
+        return web.json_response(self._station.describe_settings())
 
     async def change_settings(self, request: web.Request) -> web.Response:
-        await run_in(self._for_chips, self._station.change_settings, await self._change(request))
-        return await self.get_settings(request)
+        change = (await body_of(request)).values
+        return web.json_response(await run_in(self._for_chips, self._station.change_settings, change))
 
     async def preview_settings(self, request: web.Request) -> web.Response:
-        changes = await run_in(self._for_chips, self._station.preview, await self._change(request))
-        return web.json_response({"changes": changes})
-
-    async def _change(self, request: web.Request) -> SettingsChange:
-        body, setup = await body_of(request), self._station.current_settings().setup
-        return SettingsChange(body.values, setup.profile, tuple(setup.registers))
+        change = (await body_of(request)).values
+        return web.json_response({"changes": await run_in(self._for_chips, self._station.preview, change)})
 
     async def get_configuration(self, _request: web.Request) -> web.Response:
         station = self._station

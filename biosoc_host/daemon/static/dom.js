@@ -22,6 +22,8 @@ export function setOptions(select, values, describe = String) {
 
 /** Runs `action`, and shows in `notice` the words that it returns, or its failure. */
 export async function report(notice, action) {
+  // Words about an earlier action would seem to be about this one. A space keeps the line's height.
+  setText(notice, notice.textContent && "\u00a0", "notice");
   try {
     setText(notice, (await action()) ?? "", "notice");
   } catch (error) {

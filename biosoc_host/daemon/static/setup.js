@@ -32,13 +32,18 @@ async function textOf(file) {
   return text.includes("\ufffd") ? new TextDecoder("windows-1252").decode(bytes) : text;
 }
 
+const fetchSettings = () => Promise.all([request("GET", "page/choices"), request("GET", "settings")]);
+
 export class SetupView {
   /** For each channel, its `applied` settings and the `fields` that edit them. */
   #rows = [];
   #rate = null;
   #choices = null;
   #status = null;
+  /** The state that the settings were last fetched for, and the reply that is shown, both as JSON. */
   #loaded = null;
+  #shown = null;
+  #fetches = 0;
   #visible = false;
 
   constructor() {
@@ -75,21 +80,36 @@ export class SetupView {
   update(status) {
     this.#status = status;
     const recording = status?.recording?.state === "recording";
-    $("apply-preset").disabled = $("load-config").disabled = !isStreaming(status) || recording;
+    $("apply-preset").disabled = $("load-config").disabled = !this.#choices || !isStreaming(status) || recording;
     $("save-config").disabled = !status?.stream;
     const state = status?.stream && JSON.stringify([status.stream, status.channels.map(({ gain }) => gain)]);
     if (!this.#visible || !state || state === this.#loaded || this.#edited) return;
     this.#loaded = state;
-    this.#load().catch(() => (this.#loaded = null)); // the stream has just ended, which the bar at the top shows
+    this.#follow().catch(() => (this.#loaded = null)); // the stream has just ended, which the bar at the top shows
   }
 
   get #edited() {
     return Object.keys(this.#edits()).length > 0;
   }
 
+  /** The user can begin to edit, and a later fetch can be answered, while this one waits. */
+  async #follow() {
+    const number = ++this.#fetches;
+    const reply = await fetchSettings();
+    if (number !== this.#fetches || this.#edited) this.#loaded = null;
+    else if (JSON.stringify(reply) !== this.#shown) this.#fill(...reply);
+  }
+
+  /** Replaces any edits. */
   async #load() {
-    const [choices, settings] = await Promise.all([request("GET", "page/choices"), request("GET", "settings")]);
+    this.#fetches++;
+    this.#fill(...(await fetchSettings()));
+  }
+
+  #fill(choices, settings) {
+    this.#shown = JSON.stringify([choices, settings]);
     if (!this.#choices) {
+      $("rate").disabled = $("use-set").disabled = $("use-labels").disabled = false;
       setOptions($("preset"), choices.presets, (name) => name.toUpperCase());
       setOptions($("cap"), Object.keys(choices.caps), (name) => `${CAP_NAMES[name] ?? name}, ${choices.caps[name].length} electrodes`);
     }
