@@ -13,10 +13,11 @@ import click
 
 from biosoc_host.cli import connecting, options
 from biosoc_host.cli.console import takes_escapes
-from biosoc_host.cli.messages import on_signals, say
+from biosoc_host.cli.messages import say
 from biosoc_host.driver.configuration import Configuration
 from biosoc_host.dsp.quality import LASTING_WINDOWS, Contact, QualityMonitor
 from biosoc_host.errors import DeviceError, InputError
+from biosoc_host.interrupts import on_signals
 from biosoc_host.model import Channel
 from firmware_protocol.text import printable
 

@@ -15,7 +15,6 @@ import click
 from biosoc_host.addresses import choose_address
 from biosoc_host.cli import connecting, options
 from biosoc_host.cli.ctl import MOMENT
-from biosoc_host.cli.messages import on_signals
 from biosoc_host.client.tokens import DEFAULT_PORT, LOOPBACK
 from biosoc_host.daemon.folder import Folder, file_name
 from biosoc_host.daemon.policy import Policy, StartOptions
@@ -26,6 +25,7 @@ from biosoc_host.driver.planning import Plan
 from biosoc_host.driver.presets import DEFAULT_PRESET, preset_name
 from biosoc_host.extras import require
 from biosoc_host.files import load_profile
+from biosoc_host.interrupts import on_signals
 from biosoc_host.lsl import outlets as lsl
 from biosoc_host.lsl.markers import follow
 from biosoc_host.storage.split import Split

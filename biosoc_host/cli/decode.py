@@ -15,11 +15,12 @@ from biosoc_host.captures.interface import Hints
 from biosoc_host.captures.notes import Notes, notes_path
 from biosoc_host.captures.source import CaptureFile, Replay
 from biosoc_host.cli import options
-from biosoc_host.cli.messages import on_signals, say
+from biosoc_host.cli.messages import say
 from biosoc_host.cli.progress import progress_bar, status_line
 from biosoc_host.driver.configuration import Configuration
 from biosoc_host.errors import InputError
 from biosoc_host.files import check_new, load_profile
+from biosoc_host.interrupts import on_signals
 from firmware_protocol.quantities import format_duration, format_indices, format_size
 from firmware_protocol.rates import format_rate
 from firmware_protocol.text import printable

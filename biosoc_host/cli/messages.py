@@ -1,10 +1,8 @@
 """How every command reports: messages on standard error, and failures as sentences with an exit status."""
 
 import logging
-import signal
 import sys
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import click
@@ -12,6 +10,7 @@ import click
 from biosoc_host.cli.console import broken_pipes, prepare_streams, takes_escapes
 from biosoc_host.cli.conventions import with_flags
 from biosoc_host.errors import BiosocError, InputError
+from biosoc_host.interrupts import on_signals
 from firmware_protocol.text import printable
 
 CLEAR_LINE = "\r\x1b[K"
@@ -29,23 +28,6 @@ class _Handler(logging.Handler):
             say(("warning: " if record.levelno >= logging.WARNING else "") + self.format(record))
         except OSError:  # A terminal that went away must not end a recording.
             return
-
-
-@contextmanager
-def on_signals(handler: Callable[[], None]) -> Iterator[None]:
-    """Call `handler` on Ctrl-C, SIGTERM, or the loss of the terminal."""
-    previous = {}
-    if threading.current_thread() is threading.main_thread():
-        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
-            number = getattr(signal, name, None)
-            kept_alive_by_nohup = name == "SIGHUP" and number and signal.getsignal(number) is signal.SIG_IGN
-            if number and not kept_alive_by_nohup:
-                previous[number] = signal.signal(number, lambda *_: handler())
-    try:
-        yield
-    finally:
-        for number, earlier in previous.items():
-            signal.signal(number, earlier)
 
 
 def _interrupt() -> None:

@@ -11,7 +11,7 @@ import click
 
 from biosoc_host.cli import connecting, options
 from biosoc_host.cli.listening import listening
-from biosoc_host.cli.messages import on_signals, say
+from biosoc_host.cli.messages import say
 from biosoc_host.cli.progress import status_line
 from biosoc_host.device.connecting import RECONNECT_SECONDS
 from biosoc_host.device.recorder import Recorder
@@ -20,6 +20,7 @@ from biosoc_host.driver.configuration import Configuration
 from biosoc_host.engine.messages import Progress
 from biosoc_host.engine.request import RecordingRequest
 from biosoc_host.errors import InputError
+from biosoc_host.interrupts import on_signals
 from biosoc_host.lsl import markers, outlets
 from firmware_protocol.quantities import format_duration, format_indices, format_size
 from firmware_protocol.rates import format_rate

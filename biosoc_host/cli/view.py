@@ -5,8 +5,9 @@ from pathlib import Path
 
 import click
 
-from biosoc_host.cli.messages import on_signals, say
+from biosoc_host.cli.messages import say
 from biosoc_host.extras import require
+from biosoc_host.interrupts import on_signals
 
 
 @click.command("view")

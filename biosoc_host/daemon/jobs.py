@@ -22,7 +22,7 @@ class RecordingJob:
     """It outlives its `recorder`, so that a failure stays in view until the next recording starts."""
 
     def __init__(self, plan: RecordingPlan, recorder: Recorder | None, error: str | None = None) -> None:
-        self.plan, self.path = plan, plan.path
+        self.plan = plan
         self._recorder = recorder
         self._outcome = Progress(), error
         self._earlier_gaps = self._earlier_lost_rows = 0
@@ -46,6 +46,11 @@ class RecordingJob:
         job.plan, job._outcome = plan, (progress, f"{what}: {remedy}")
         log.warning("%s: %s", plan.path.name, job.error)
         return job
+
+    @property
+    def path(self) -> Path:
+        """Its first file, as of the last `check`."""
+        return self.plan.path
 
     @property
     def running(self) -> bool:
@@ -74,9 +79,11 @@ class RecordingJob:
         return progress.first_row + progress.rows
 
     def check(self) -> None:
-        """Notice an end that nobody asked for: the duration is over, or something failed."""
+        """Notice a new name, or an end that nobody asked for: the duration is over, or something failed."""
         if self._recorder and not self._recorder.running:
             self._conclude(self._recorder, self._recorder.wait)
+        elif self._recorder:
+            self._follow_file(self._recorder.progress)
 
     def stop(self) -> None:
         """End it, and wait until its file is closed."""
@@ -86,7 +93,6 @@ class RecordingJob:
     def describe(self) -> dict[str, Any]:
         """As the API gives it."""
         running, progress, error = self.running, self.progress, self.error
-        # Not the plan's path, since the file may have moved or been rescued.
         path = progress.paths[-1 if running else 0] if progress.paths else self.path
         return {
             "state": "recording" if running else "failed" if error else "complete",
@@ -107,6 +113,13 @@ class RecordingJob:
             "error": error,
         }
 
+    def _follow_file(self, progress: Progress) -> None:
+        """The note moves with a file that was moved or rescued, so that the recording can still be resumed."""
+        if progress.paths and progress.paths[0] != self.path:
+            self.plan.discard()
+            self.plan = replace(self.plan, path=progress.paths[0])
+            self.plan.save()
+
     def _conclude(self, recorder: Recorder, end: Callable[[], Progress]) -> None:
         error = None
         try:
@@ -117,6 +130,7 @@ class RecordingJob:
             log.exception("the recorder failed unexpectedly")
             error = f"an unexpected {type(failure).__name__}: the daemon's log has the details"
         progress = self.progress
+        self._follow_file(progress)
         if error and progress.paths:
             try:  # the last report can be older or newer than the last commit
                 progress = as_stored(progress, progress.paths[0])

@@ -14,6 +14,7 @@ from biosoc_host.engine.logs import PostingHandler
 from biosoc_host.engine.loop import Engine
 from biosoc_host.engine.messages import Command
 from biosoc_host.engine.pipe import NEWS_FOLLOW, Outbox, receive, send
+from biosoc_host.interrupts import STOP_SIGNALS
 
 ORPHANED = "the program that started it ended"
 _PARENT_CHECK_SECONDS = 0.5
@@ -24,9 +25,8 @@ _LAST_ROWS_SECONDS = 0.7
 def main() -> None:
     """Run an engine until the parent process closes it, or dies."""
     # A signal for the whole service reaches the parent too, which then closes the engine in order.
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
     commands, output = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb", 0)
     os.dup2(2, 1)  # A stray print must not land in the pipe.
     send(output, NEWS_FOLLOW)

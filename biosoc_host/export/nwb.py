@@ -19,7 +19,7 @@ from pynwb.epoch import TimeIntervals
 
 from biosoc_host.export.metadata import Subject, text, texts
 from biosoc_host.export.selection import ExportSelection, ReportProgress
-from biosoc_host.storage.editing import uninterrupted
+from biosoc_host.interrupts import uninterrupted
 from firmware_protocol.quantities import format_indices
 from firmware_protocol.text import printable
 

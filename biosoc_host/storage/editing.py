@@ -1,10 +1,6 @@
 """An HDF5 file that is open for changes, which reach the disk one commit at a time."""
 
-import signal
-import threading
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
@@ -13,29 +9,6 @@ from biosoc_host.files import WINDOWS
 from biosoc_host.storage.disk import DiskFile
 from biosoc_host.storage.journaled import JournaledFile
 from biosoc_host.storage.layout import HDF5_VERSIONS, attribute_text
-
-_STOP_SIGNALS: list[int] = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
-]
-
-
-@contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Puts off Ctrl-C and its like. HDF5 calls back into Python, where an exception would wreck it."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    arrived: list[int] = []
-    handlers = {number: handler for number in _STOP_SIGNALS if callable(handler := signal.getsignal(number))}
-    for number in handlers:
-        signal.signal(number, lambda number, _: arrived.append(number))
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        for number in arrived:
-            handlers[number](number, None)
 
 
 class Editor:

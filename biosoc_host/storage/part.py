@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from biosoc_host.errors import BiosocError, InputError, RecordingError
+from biosoc_host.interrupts import uninterrupted
 from biosoc_host.model import Channel, OffsetStep, ScaleChange, to_volts
 from biosoc_host.storage import layout
-from biosoc_host.storage.editing import uninterrupted
 from biosoc_host.storage.split import later_parts
 from biosoc_host.storage.steps import add_stored_steps
 from biosoc_host.storage.view import FileSnapshot

@@ -6,9 +6,10 @@ from pathlib import Path
 
 from biosoc_host.errors import BiosocError, InputError, RecordingError
 from biosoc_host.files import PathLike, expanded, is_being_written, journal_path
+from biosoc_host.interrupts import uninterrupted
 from biosoc_host.storage import claims
 from biosoc_host.storage.disk import DiskFile, sync_folder
-from biosoc_host.storage.editing import Editor, uninterrupted
+from biosoc_host.storage.editing import Editor
 from biosoc_host.storage.journaled import apply, latest_commit
 from biosoc_host.storage.layout import INTERRUPTED
 from biosoc_host.storage.part import Part, all_parts

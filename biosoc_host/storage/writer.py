@@ -18,11 +18,11 @@ from numpy.typing import NDArray
 from biosoc_host.dsp.quality import Contact
 from biosoc_host.errors import InputError, RecordingError
 from biosoc_host.files import PathLike, absolute, is_too_long, reason
+from biosoc_host.interrupts import uninterrupted
 from biosoc_host.model import Block, Setup
 from biosoc_host.storage import layout
 from biosoc_host.storage.batching import Batcher, continuation, empty_block
 from biosoc_host.storage.clipping import ClipFinder
-from biosoc_host.storage.editing import uninterrupted
 from biosoc_host.storage.health import HealthLog
 from biosoc_host.storage.part_writer import Batch
 from biosoc_host.storage.resuming import Resumption

@@ -1,5 +1,6 @@
 """Recordings that start by themselves, and that go on after a crash."""
 
+import sys
 import time
 from datetime import datetime, timedelta
 
@@ -100,6 +101,29 @@ def test_an_engine_that_dies_before_the_first_commit_is_resumed_until_the_user_g
     status = daemon.client.status()
     assert (status["resumable"], "will not go on" in status["recording"]["error"]) == (False, True)
     assert sorted(path.name for path in daemon.folder.iterdir()) == ["week.h5", "week.part002.h5"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows lets nobody move an open recording")
+@pytest.mark.parametrize(("fate", "parts"), [("renamed", 1), ("deleted", 2)])
+def test_a_recording_that_has_a_new_name_is_resumed_under_it(start_daemon, fate, parts):
+    daemon = start_daemon(*RAMP, "--resume", "--record", "week")
+    old = daemon.folder / "week.h5"
+    committed_block(daemon, old)
+    new = old.rename(old.with_name("moved.h5")) if fate == "renamed" else old.with_name("week.rescued.h5")
+    old.unlink(missing_ok=True)
+    until(lambda: new.exists() and new.with_name(f".{new.name}.plan").exists())
+
+    (engine,) = psutil.Process(daemon.process.pid).children()
+    engine.kill()
+    until(lambda: daemon.client.status()["recording"]["parts"] == parts + 1)
+    committed_block(daemon, new)
+    kill(daemon, engine_too=True)
+    daemon = start_daemon(*RAMP, "--resume")
+    committed_block(daemon, new)
+    daemon.client.stop()
+    with biosoc.open(new) as recording:
+        assert (len(recording.paths), len(recording.gaps)) == (parts + 2, 2)
+        assert sorted(daemon.folder.iterdir()) == list(recording.paths)
 
 
 def test_a_scheduled_recording_keeps_its_subject_and_the_latest_settings_through_a_crash(start_daemon):

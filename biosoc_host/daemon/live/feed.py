@@ -32,6 +32,8 @@ FLAGS = (*quality.FLAGS, "missing")
 _TRIGGERS_KEPT = 1000
 _PAGE_LATENCY = 0.02
 """Seconds that rows may wait while no client takes samples. The page draws half as often."""
+_IDLE_SECONDS = 0.1
+"""If no block comes for so long, the rows that wait for a full batch are passed on."""
 _numbers = itertools.count(1)
 
 
@@ -130,7 +132,7 @@ class Feed:
         batcher = Batcher(self.stream.setup, _PAGE_LATENCY / 2)
         while not self._queue.ended:
             batches = []
-            if block := self._queue.get(_PAGE_LATENCY * 5):
+            if block := self._queue.get(_IDLE_SECONDS):
                 self._pass_on(block)
                 batches = batcher.add(block)
             if not block or block.gaps or block.events:
