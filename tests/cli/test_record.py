@@ -8,6 +8,7 @@ import pytest
 
 import biosoc_host as biosoc
 from tests.ramps import check_ramp
+from tools.daemons import until
 
 RAMP = "emu:signal=ramp,pace=free"
 
@@ -71,6 +72,28 @@ def test_parts_follow_each_other_without_a_seam(cli):
             check_ramp(path, rows) for path, rows in zip(recording.paths, (500, 500, 250), strict=True)
         ] == [[]] * 3
         assert recording.counts()[:, 0].tolist() == list(range(-(2**19), 1250 - 2**19))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="terminate() leaves no time for a summary on Windows")
+def test_the_summary_counts_parts_that_were_taken_away(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "biosoc_host",
+        "record",
+        "r.h5",
+        "-d",
+        "emu:signal=ramp",
+        "--split",
+        "1s",
+    ]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            until((tmp_path / "r.part003.h5").exists)
+            (tmp_path / "r.h5").unlink()
+        finally:
+            process.terminate()
+        assert process.stdout.read().endswith(" parts, of which 1 is no longer there\n")
 
 
 @pytest.mark.parametrize(

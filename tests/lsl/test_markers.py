@@ -2,6 +2,7 @@
 
 import logging
 import time
+from contextlib import closing
 
 import numpy as np
 import pylsl
@@ -10,7 +11,7 @@ import biosoc_host as biosoc
 from biosoc_host.addresses import open_port
 from biosoc_host.lsl.markers import follow
 from firmware_protocol.profile import default_profile
-from tools.daemons import until
+from tools.daemons import run_daemon, until
 
 
 def outlet(name, kind="string", source=""):
@@ -49,6 +50,23 @@ def test_markers_land_by_their_stamps_and_survive_a_restart_of_the_sender(tmp_pa
     assert list(rows) == ["7"]
     assert "has gone" in caplog.text
     assert "placed by their arrival" in caplog.text
+
+
+def test_the_daemon_takes_markers_again_after_its_stream_has_restarted(tmp_path):
+    sender = outlet("task")
+    with run_daemon(tmp_path, "-d", "emu:signal=ramp", "--markers-from", "task") as daemon:
+        until(lambda: "storing the markers" in daemon.log.read_text())
+        daemon.client.configure(rate=1000)
+        path = daemon.client.start()["path"]
+        with closing(daemon.client.stream(60)) as blocks:
+            next(blocks)
+            until(lambda: daemon.log.read_text().count("storing the markers") > 1)
+            sender.push_sample(["cue"])
+            marked = next(block.events[0] for block in blocks if block.events)
+            until(lambda: daemon.client.status()["row"] > marked.row)
+        first_row = daemon.client.stop()["first_row"]
+    with biosoc.open(path) as recording:
+        assert [(event.label, event.row) for event in recording.events] == [("cue", marked.row - first_row)]
 
 
 def test_a_missing_sender_is_waited_for_and_a_bad_name_refused(cli):
