@@ -1,7 +1,8 @@
 """The client's end of the samples WebSocket."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AsyncExitStack
+from dataclasses import replace
 
 import aiohttp
 
@@ -23,7 +24,7 @@ def receive_blocks(
 ) -> Iterator[wire.TimedBlock]:
     """Blocks that cover exactly `round(duration × rate)` rows, or go on for as long as the stream does."""
     end = None
-    for block in _blocks(port, token, timeout):
+    for block in join_lone_events(_blocks(port, token, timeout)):
         if duration is None:
             yield block
             continue
@@ -33,6 +34,21 @@ def receive_blocks(
             yield block.split(end)[0]
             return
         yield block
+
+
+def join_lone_events(blocks: Iterable[wire.TimedBlock]) -> Iterator[wire.TimedBlock]:
+    """Events that came without rows or gaps go with the next block, as in a device's stream."""
+    waiting = None
+    try:
+        for block in blocks:
+            joined = replace(block, events=waiting.events + block.events) if waiting else block
+            waiting = None if len(joined.samples) or joined.gaps else joined
+            if not waiting:
+                yield joined
+    except DaemonError:
+        if waiting:  # No block will follow.
+            yield waiting
+        raise
 
 
 def _blocks(port: int, token: str, timeout: float) -> Iterator[wire.TimedBlock]:

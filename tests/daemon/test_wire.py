@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from biosoc_host.client import wire
+from biosoc_host.client.errors import DaemonError
+from biosoc_host.client.receiving import join_lone_events
 from biosoc_host.model import Block, Channel, Event, ScaleChange, Setup
 from firmware_protocol.blocks import MISSING, Gap
 from firmware_protocol.profile import default_profile
@@ -40,3 +42,27 @@ def test_a_block_message_has_the_documented_bytes_and_comes_back_the_same():
     assert (setup.rate, setup.channels, setup.registers) == (SETUP.rate, SETUP.channels, SETUP.registers)
     np.testing.assert_array_equal(back.dac, dac)
     np.testing.assert_array_equal(back.volts(), [[1e-8, -4e-8], [np.nan, np.nan]])
+
+
+def test_events_that_come_between_rows_give_a_loop_no_empty_block_and_are_never_dropped():
+    def arriving():
+        for row, rows, labels in [
+            (0, 2, "a"),
+            (2, 0, "b"),
+            (2, 0, "cd"),
+            (2, 3, "e"),
+            (5, 1, ""),
+            (6, 0, "f"),
+        ]:
+            events = tuple(Event(row, label, "marker") for label in labels)
+            block = Block(row, np.ones((rows, 2), np.int32), np.ones((rows, 2), np.uint16), (), SETUP, events)
+            yield wire.decode_block(wire.encode_block(block, 0.0), SETUP)
+        raise DaemonError("the daemon's stream ended")
+
+    blocks = []
+    with pytest.raises(DaemonError):
+        blocks.extend(join_lone_events(arriving()))
+    found = [
+        (block.row, len(block.samples), "".join(each.label for each in block.events)) for block in blocks
+    ]
+    assert found == [(0, 2, "a"), (2, 3, "bcde"), (5, 1, ""), (6, 0, "f")]

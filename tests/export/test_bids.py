@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 import subprocess
+import sysconfig
 from datetime import timedelta
 from pathlib import Path
 
@@ -128,7 +129,7 @@ def test_the_validator_finds_no_error_in_a_dataset_of_two_subjects(add, cli, tmp
     cli("record", "c.h5", "-d", "emu:pace=free", "--duration", "2s")
     cli("bids", "c.h5", "set", "--task", "ecg", "--subject", "02")
     result = subprocess.run(
-        [shutil.which("bids-validator-deno"), "set", "--json"],
+        [shutil.which("bids-validator-deno", path=sysconfig.get_path("scripts")), "set", "--json"],
         capture_output=True,
         env=os.environ | {"DENO_DIR": str(tmp_path / "deno"), "DENO_NO_UPDATE_CHECK": "1"},
     )
