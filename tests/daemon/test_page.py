@@ -35,6 +35,7 @@ def test_traces_move_and_a_recording_is_made_and_reviewed_by_keyboard(daemon, pa
     expect(page.locator("#state")).to_have_text("Recording")
     expect(page.locator("#notice")).to_have_text("Started page.h5.")
     page.keyboard.press("7")
+    expect(page.locator("#notice")).to_have_text("Marked “7” in page.h5.")
     page.get_by_label("Marker text").fill("<b>x</b>")
     page.keyboard.press("Enter")
     expect(page.locator("#live-events .label").first).to_have_text("<b>x</b>")
