@@ -113,10 +113,13 @@ class RecordingTask:
     def _store(self, delivery: Delivery) -> None:
         if self.finished:
             return
-        if delivery.block.end > self._end:
-            delivery = delivery._replace(block=delivery.block.split(int(self._end))[0])
-        self.writer.put(delivery)
-        self.row = delivery.block.end
+        block = delivery.block
+        if block.end > self._end:
+            block = block.split(int(self._end))[0]
+        elif block.events:  # They can come ahead of their rows, and all at once from the history.
+            block = replace(block, events=tuple(event for event in block.events if event.row < self._end))
+        self.writer.put(delivery._replace(block=block))
+        self.row = block.end
         if self.row >= self._end:
             self.finish(self._reason)
 

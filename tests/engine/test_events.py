@@ -6,6 +6,7 @@ import pytest
 import biosoc_host as biosoc
 from biosoc_host.emulator.signals import EP_LATENCY, FIRST_STIMULUS, STIMULUS_INTERVAL
 from biosoc_host.engine.clock import FittedClock
+from biosoc_host.engine.request import RecordingRequest
 
 RAMP = "emu:signal=ramp,pace=free"
 
@@ -68,6 +69,17 @@ def test_a_trigger_starts_a_recording_with_what_came_before(tmp_path):
         assert (recording.first_row, recording.rows) == (152, 700)
         assert [event.row for event in recording.events] == [100, 610]
         np.testing.assert_array_equal(recording.counts(), whole.counts()[152:852])
+
+
+def test_a_recording_that_opens_after_its_end_has_no_later_events(tmp_path):
+    with biosoc.connect("emu:signal=ep,pace=free") as device:
+        device.configure("ecg", rate=1000)
+        with device.joined() as stream, stream.subscribe() as blocks:
+            stream.release(history=60)
+            next(block for block in blocks if block.end > 2000)
+            stream.record(RecordingRequest(tmp_path / "r.h5", 0.6, from_row=200)).wait()
+    with biosoc.open(tmp_path / "r.h5") as recording:
+        assert (recording.rows, [event.row for event in recording.events]) == (600, [52, 562])
 
 
 def test_a_trigger_that_never_comes_leaves_no_file(tmp_path):
