@@ -244,12 +244,10 @@ class Scheduler:
         recorder = device.start_request(request, foreground=True)
         if self.job and self.job.path != plan.path:
             self.job.plan.discard()
-        self.job, self._job_feed = (
-            RecordingJob(replace(plan, **self._settings, begun=True), recorder),
-            feed.id,
-        )
+        plan = replace(plan, **self._settings, begun=True)
+        plan.save()  # first, so that a recording which the status shows can be resumed
+        self.job, self._job_feed = RecordingJob(plan, recorder), feed.id
         self.resumable, self.resume_due, self.settings_due = None, False, None
-        self.job.plan.save()
         log.info("recording %s", plan.path.name)
         return self.job
 
