@@ -5,7 +5,7 @@ import math
 import socket
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from biosoc_host import clocks
@@ -21,6 +21,8 @@ _WAIT_SECONDS = 0.1
 _CONNECT_SECONDS = 2.0
 _FORGET_SECONDS = 2.0
 """After so long without an answer, a sender counts as gone."""
+_CLOCK_SECONDS = 5.0
+"""How long a marker waits for the first measurement of its sender's clock, which takes most of a second."""
 _STAMP_SLACK = 1.0
 _SAME_CLOCK_SECONDS = 0.02
 """Programs on one machine share a clock, so a correction as small as this is only an error of measurement."""
@@ -55,33 +57,70 @@ def check_name(name: str) -> None:
 
 
 class _MarkerInlet:
-    """One outlet, and the difference between its clock and ours."""
+    """One outlet, and the difference between its clock and ours.
+
+    liblsl drops what an inlet holds when its sender goes, so markers wait here until that difference is known.
+    """
 
     def __init__(self, info: Any) -> None:
         import pylsl
+        from pylsl.util import TimeoutError as LslTimeoutError
 
         # A restarted sender is found again by name, which also works for one that has no source id.
         self._inlet = pylsl.StreamInlet(info, recover=False)
-        self._inlet.open_stream(_CONNECT_SECONDS)
-        self._inlet.time_correction(_CONNECT_SECONDS)  # The first measurement takes most of a second.
+        with suppress(LslTimeoutError):  # It goes on connecting, and the sender may already be sending.
+            self._inlet.open_stream(_CONNECT_SECONDS)
         self._same_host = info.hostname() == socket.gethostname()
+        self._correction: float | None = None
+        self._waiting: list[tuple[str, float | None, float]] = []
+        """Each marker's label, its stamp on the sender's clock, and its arrival on ours."""
 
-    def markers(self, timeout: float) -> Iterator[tuple[str, float]]:
-        """The labels that have come, and their times on this machine's LSL clock."""
+    def measure_clock(self, timeout: float) -> None:
+        """Take over the latest measurement, which liblsl makes in the background."""
+        from pylsl.util import LostError
+        from pylsl.util import TimeoutError as LslTimeoutError
+
+        with suppress(LostError, LslTimeoutError):
+            correction = self._inlet.time_correction(timeout)
+            self._correction = (
+                0.0 if self._same_host and abs(correction) < _SAME_CLOCK_SECONDS else correction
+            )
+
+    def pull(self, timeout: float) -> bool:
+        """Fetch the markers that have come. False if the sender has gone."""
         import pylsl
+        from pylsl.util import LostError
 
-        correction = self._inlet.time_correction(_CONNECT_SECONDS)
-        if self._same_host and abs(correction) < _SAME_CLOCK_SECONDS:
-            correction = 0.0
+        self.measure_clock(0.0)
         while True:
             try:
                 values, stamp = self._inlet.pull_sample(timeout)
+            except LostError:
+                return False
             except UnicodeDecodeError as error:  # pylsl drops the stamp of text that is not UTF-8.
-                values, stamp = [error.object.decode("cp1252", "replace")], pylsl.local_clock() - correction
-            if stamp is None:
-                return
-            yield _label(values), stamp + correction
+                values, stamp = [error.object.decode("cp1252", "replace")], None
+            if values is None:
+                return True
+            self._waiting.append((_label(values), stamp, pylsl.local_clock()))
             timeout = 0.0
+
+    def take(self, last: bool) -> list[tuple[str, float, float]]:
+        """Each marker's label, stamp and arrival on this machine's LSL clock. A stamp is NaN if it cannot be told.
+
+        Unless it is the `last` time, markers are held back for a while as long as the sender's clock is unknown.
+        """
+        import pylsl
+
+        if (correction := self._correction) is None:
+            waited = max((pylsl.local_clock() - arrival for *_, arrival in self._waiting), default=0)
+            if waited < _CLOCK_SECONDS and not last:
+                return []
+            correction = 0.0 if self._same_host else math.nan
+        taken, self._waiting = self._waiting, []
+        return [
+            (label, arrival if stamp is None else stamp + correction, arrival)
+            for label, stamp, arrival in taken
+        ]
 
 
 class _Follower:
@@ -103,6 +142,8 @@ class _Follower:
         import pylsl
 
         self._connect(pylsl.resolve_bypred(self._query, timeout=1.0))
+        for sender in self._senders.values():
+            sender.measure_clock(_CONNECT_SECONDS)
         if not self._senders:
             log.warning("there is no LSL stream called %s yet: waiting for it", shown(self._name))
 
@@ -113,14 +154,13 @@ class _Follower:
                 if not self._senders:
                     self.closing.wait(_WAIT_SECONDS / 5)
                 self._take_markers(_WAIT_SECONDS / max(len(self._senders), 1))
-            self._take_markers(0.0)
+            self._take_markers(0.0, last=True)
         except Exception as error:
             self.failure = f"markers from the LSL stream {shown(self._name)} are no longer stored: {error!r}"
             log.exception("%s", self.failure)
 
     def _connect(self, found: Sequence[Any]) -> None:
         from pylsl.util import LostError
-        from pylsl.util import TimeoutError as LslTimeoutError
 
         for info in found:
             if (uid := info.uid()) in self._senders or uid in self._ignored:
@@ -141,36 +181,33 @@ class _Follower:
                     shown(self._name),
                     shown(info.hostname()),
                 )
-            except (LostError, LslTimeoutError):  # It has just gone, or is tried again with the next results.
+            except LostError:  # It has just gone.
                 continue
 
-    def _take_markers(self, timeout: float) -> None:
-        from pylsl.util import LostError
-        from pylsl.util import TimeoutError as LslTimeoutError
-
+    def _take_markers(self, timeout: float, last: bool = False) -> None:
         for uid, sender in list(self._senders.items()):
-            try:
-                for label, stamp in sender.markers(timeout):
-                    self._mark(label, stamp)
-            except LostError:
+            gone = not sender.pull(timeout)
+            for label, stamp, arrival in sender.take(last or gone):
+                self._mark(label, stamp, arrival)
+            if gone:
                 del self._senders[uid]
                 log.warning("the LSL stream %s has gone: waiting for it to return", shown(self._name))
-            except LslTimeoutError:  # Its markers wait in the inlet until its clock is known.
-                continue
 
-    def _mark(self, label: str, stamp: float) -> None:
+    def _mark(self, label: str, stamp: float, arrival: float) -> None:
         import pylsl
 
         stream = self._stream
-        at, now = stamp + clocks.offset(pylsl.local_clock, stream.clock), stream.clock()
-        if not stream.time_of(0) - _STAMP_SLACK <= at <= now + _STAMP_SLACK:
-            at = now
+        offset = clocks.offset(pylsl.local_clock, stream.clock)
+        if not stream.time_of(0) - _STAMP_SLACK <= (at := stamp + offset) <= stream.clock() + _STAMP_SLACK:
+            at = arrival + offset
             if not self._warned_of_stamps:
                 self._warned_of_stamps = True
                 log.warning(
-                    "the stamps of the LSL stream %s are not from pylsl.local_clock(), so its markers are placed "
-                    "by their arrival",
+                    "the stamps of the LSL stream %s are %s, so its markers are placed by their arrival",
                     shown(self._name),
+                    "on a clock that could not be measured"
+                    if math.isnan(stamp)
+                    else "not from pylsl.local_clock()",
                 )
         try:
             stream.mark(label, at)

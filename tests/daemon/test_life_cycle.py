@@ -184,7 +184,7 @@ def test_a_pulled_cable_is_a_gap_and_a_dead_engine_ends_only_the_file(start_daem
     )
     client = daemon.client
     until(lambda: (status := client.status())["state"] == "disconnected" and "waits" in status["message"])
-    until(lambda: tried(client.start, "cable"))
+    until(lambda: client.status()["state"] == "streaming" and tried(client.start, "cable"))
     until(lambda: committed_rows(daemon.folder / "cable.h5") > 1200)
     until(lambda: tried(client.configure, chips=[0], channels=[3], gain=320))
     stream = client.status()["stream"]

@@ -1,14 +1,19 @@
 """Markers from real pylsl outlets. tests/daemon/lsl_api.cfg keeps all of it on loopback."""
 
 import logging
+import socket
+import threading
 import time
 from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pylsl
+import pytest
 
 import biosoc_host as biosoc
 from biosoc_host.addresses import open_port
+from biosoc_host.lsl import markers
 from biosoc_host.lsl.markers import follow
 from firmware_protocol.profile import default_profile
 from tools.daemons import run_daemon, until
@@ -50,6 +55,48 @@ def test_markers_land_by_their_stamps_and_survive_a_restart_of_the_sender(tmp_pa
     assert list(rows) == ["7"]
     assert "has gone" in caplog.text
     assert "placed by their arrival" in caplog.text
+
+
+@pytest.mark.parametrize("outcome", ["measured", "never measured", "sender gone", "stream closed"])
+def test_no_marker_is_lost_while_the_clock_of_another_machine_is_unknown(monkeypatch, caplog, outcome):
+    measured, pulled, pull = threading.Event(), threading.Event(), pylsl.StreamInlet.pull_sample
+
+    def time_correction(_inlet, _timeout):
+        if not measured.is_set():
+            raise pylsl.util.TimeoutError
+        return -100.0
+
+    def pull_sample(inlet, timeout):
+        values, stamp = pull(inlet, timeout)
+        if values:
+            pulled.set()
+        return values, stamp
+
+    monkeypatch.setattr(pylsl.StreamInlet, "time_correction", time_correction)
+    monkeypatch.setattr(pylsl.StreamInlet, "pull_sample", pull_sample)
+    monkeypatch.setattr(socket, "gethostname", lambda: "another machine")
+    monkeypatch.setattr(markers, "_CLOCK_SECONDS", 0.1 if outcome == "never measured" else 1000)
+    marked, name = [], f"clock {outcome}"
+    stream = SimpleNamespace(
+        ended=False,
+        clock=pylsl.local_clock,
+        time_of=lambda _: -1e9,
+        mark=lambda *marker: marked.append(marker),
+    )
+    sender = outlet(name)
+    with follow(stream, name):
+        assert sender.wait_for_consumers(60)
+        sent = pylsl.local_clock()
+        sender.push_sample(["cue"], sent + 70)
+        assert pulled.wait(60)
+        if outcome == "measured":
+            measured.set()
+        elif outcome == "sender gone":
+            del sender
+        until(lambda: marked or outcome == "stream closed")
+    ((label, at),) = marked
+    assert (label, "placed by their arrival" in caplog.text) == ("cue", outcome != "measured")
+    assert at == pytest.approx(sent - 30, abs=1) if outcome == "measured" else sent - 1 < at < sent + 60
 
 
 def test_the_daemon_takes_markers_again_after_its_stream_has_restarted(tmp_path):
