@@ -26,8 +26,6 @@ log = logging.getLogger(__name__)
 QUEUE_BYTES = 192 * 10**6
 """Four seconds of a full bus. While it is full the engine does not read, and the FIFO's overflow is a gap."""
 _BATCH_BYTES = 2 << 20
-_BLOCKS_PER_TURN = 8
-"""The writer then lets the loop run, or each batch of small blocks would delay live consumers by milliseconds."""
 _BATCH_SECONDS = 0.1
 """The thread wakes for this much data, or after this time."""
 _LOW_DISK_SECONDS = 3600
@@ -147,9 +145,7 @@ class WriterThread:
                 if not self._ending and self._queued_bytes <= _BATCH_BYTES * self._realtime:
                     self._changed.wait(_BATCH_SECONDS)
                 batch, ending = self._take_batch(), None if self._queue else self._ending
-            for number, (_, block, packets) in enumerate(batch, 1):
-                if not number % _BLOCKS_PER_TURN:
-                    time.sleep(0)
+            for _, block, packets in batch:
                 if (setup := self._with_metadata(block.setup)) is not block.setup:
                     block = replace(block, setup=setup)
                 writer.write(block)
