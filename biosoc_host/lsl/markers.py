@@ -4,6 +4,7 @@ import logging
 import math
 import socket
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -22,7 +23,7 @@ _CONNECT_SECONDS = 2.0
 _FORGET_SECONDS = 2.0
 """After so long without an answer, a sender counts as gone."""
 _CLOCK_SECONDS = 5.0
-"""How long a marker waits for the first measurement of its sender's clock, which takes most of a second."""
+"""How long after connecting markers wait for the sender's clock. Its first measurement takes most of a second."""
 _STAMP_SLACK = 1.0
 _SAME_CLOCK_SECONDS = 0.02
 """Programs on one machine share a clock, so a correction as small as this is only an error of measurement."""
@@ -72,6 +73,7 @@ class _MarkerInlet:
             self._inlet.open_stream(_CONNECT_SECONDS)
         self._same_host = info.hostname() == socket.gethostname()
         self._correction: float | None = None
+        self._clock_deadline = time.monotonic() + _CLOCK_SECONDS
         self._waiting: list[tuple[str, float | None, float]] = []
         """Each marker's label, its stamp on the sender's clock, and its arrival on ours."""
 
@@ -107,13 +109,10 @@ class _MarkerInlet:
     def take(self, last: bool) -> list[tuple[str, float, float]]:
         """Each marker's label, stamp and arrival on this machine's LSL clock. A stamp is NaN if it cannot be told.
 
-        Unless it is the `last` time, markers are held back for a while as long as the sender's clock is unknown.
+        Unless it is the `last` time, they are held back until the sender's clock is known or its deadline has passed.
         """
-        import pylsl
-
         if (correction := self._correction) is None:
-            waited = max((pylsl.local_clock() - arrival for *_, arrival in self._waiting), default=0)
-            if waited < _CLOCK_SECONDS and not last:
+            if time.monotonic() < self._clock_deadline and not last:
                 return []
             correction = 0.0 if self._same_host else math.nan
         taken, self._waiting = self._waiting, []

@@ -23,6 +23,15 @@ def outlet(name, kind="string", source=""):
     return pylsl.StreamOutlet(pylsl.StreamInfo(name, "Markers", 1, 0, kind, source))
 
 
+def stream_that_lists(marked):
+    return SimpleNamespace(
+        ended=False,
+        clock=pylsl.local_clock,
+        time_of=lambda _: -1e9,
+        mark=lambda *marker: marked.append(marker),
+    )
+
+
 def test_markers_land_by_their_stamps_and_survive_a_restart_of_the_sender(tmp_path, caplog):
     caplog.set_level(logging.INFO, "biosoc_host")
     sender, port = outlet("it's PsychoPy"), open_port("emu:signal=ramp,fifo=8MB", default_profile())
@@ -77,14 +86,8 @@ def test_no_marker_is_lost_while_the_clock_of_another_machine_is_unknown(monkeyp
     monkeypatch.setattr(socket, "gethostname", lambda: "another machine")
     monkeypatch.setattr(markers, "_CLOCK_SECONDS", 0.1 if outcome == "never measured" else 1000)
     marked, name = [], f"clock {outcome}"
-    stream = SimpleNamespace(
-        ended=False,
-        clock=pylsl.local_clock,
-        time_of=lambda _: -1e9,
-        mark=lambda *marker: marked.append(marker),
-    )
     sender = outlet(name)
-    with follow(stream, name):
+    with follow(stream_that_lists(marked), name):
         assert sender.wait_for_consumers(60)
         sent = pylsl.local_clock()
         sender.push_sample(["cue"], sent + 70)
@@ -97,6 +100,21 @@ def test_no_marker_is_lost_while_the_clock_of_another_machine_is_unknown(monkeyp
     ((label, at),) = marked
     assert (label, "placed by their arrival" in caplog.text) == ("cue", outcome != "measured")
     assert at == pytest.approx(sent - 30, abs=1) if outcome == "measured" else sent - 1 < at < sent + 60
+
+
+def test_a_clock_that_was_given_up_on_holds_back_no_later_marker(monkeypatch):
+    """One that waited could miss the end of its recording."""
+    monkeypatch.setattr(markers._MarkerInlet, "measure_clock", lambda *_: None)
+    monkeypatch.setattr(markers, "_CLOCK_SECONDS", 0.1)
+    marked, sender = [], outlet("unmeasured")
+    with follow(stream_that_lists(marked), "unmeasured"):
+        assert sender.wait_for_consumers(60)
+        sender.push_sample(["first"])
+        until(lambda: marked)
+        monkeypatch.setattr(markers, "_CLOCK_SECONDS", 1000)
+        sender.push_sample(["second"])
+        until(lambda: len(marked) == 2, 20)
+    assert [label for label, _ in marked] == ["first", "second"]
 
 
 def test_the_daemon_takes_markers_again_after_its_stream_has_restarted(tmp_path):
